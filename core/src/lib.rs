@@ -1,0 +1,2 @@
+//! The consistency protocol.
+#![no_std]
