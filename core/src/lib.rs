@@ -1,2 +1,48 @@
-//! The consistency protocol.
+//! The consistency protocol behind unstale: every decision about what may be served or stored.
+//!
+//! This crate has no I/O, threads or clock. A host supplies the locks ([`Locks`]), the hash seed
+//! and, with each call, the time ([`Clock`]). It exists for unstale's own bindings and its API may
+//! change in any release: applications use the `unstale` crate.
+//!
+//! Start at [`Cache`] and [`Transaction`]. "Rule n" in a comment refers to `docs/promises.md`.
+
 #![no_std]
+#![forbid(unsafe_code)]
+
+extern crate alloc;
+
+mod backlog;
+mod cache;
+mod changes;
+mod error;
+mod ledger;
+pub mod limits;
+mod load;
+mod lock;
+mod revision;
+pub mod rules;
+mod shard;
+mod signal;
+mod tag;
+mod time;
+mod transaction;
+
+pub use backlog::{Backlog, Logged};
+pub use cache::{Audit, Cache, Config, Explanation, Item, Miss, Predicate, PredicateFailed, Stats};
+pub use changes::Changes;
+pub use error::Error;
+pub use ledger::{FeedId, FeedOptions};
+pub use load::{Load, Refusal, Scope, Ticket, Writes};
+pub use lock::{Locks, RwLock, Spin};
+pub use shard::Origin;
+pub use tag::{KeyPart, Tag, TagKind};
+pub use time::{Clock, Time};
+pub use transaction::{Savepoint, Transaction, TransactionOptions};
+
+/// What a cache can hold.
+///
+/// A hit clones the value under a shard's read lock, so `clone` must be a cheap copy of a handle
+/// that runs no application code. Values are dropped outside every lock.
+pub trait Value: Clone + Send + Sync + 'static {}
+
+impl<V: Clone + Send + Sync + 'static> Value for V {}

@@ -1,0 +1,66 @@
+//! What a feed tells the cache (rules 6 and 11).
+//!
+//! Feeds call these in log order, from one thread each.
+
+use core::sync::atomic::Ordering::Relaxed;
+
+use super::Cache;
+use crate::{Changes, Clock, FeedId, FeedOptions, Locks, RwLock, Time, Value};
+
+impl<V: Value, L: Locks> Cache<V, L> {
+    /// Registers a feed. If it has a `max_lag`, nothing is served until its first proof.
+    pub fn add_feed(&self, options: FeedOptions) -> FeedId {
+        self.write_ledger(|ledger| ledger.leases.add(options))
+    }
+
+    /// Applies one logged transaction, which new snapshots must already see (rule 7).
+    ///
+    /// `source_id` names the transaction and its database, as given to
+    /// [`prepare`](crate::Transaction::prepare) if it was this process's own.
+    pub fn apply(
+        &self,
+        feed: FeedId,
+        changes: &Changes,
+        source_id: Option<&str>,
+        clock: &impl Clock,
+    ) {
+        let skip_own =
+            self.ledger.read().leases.get(feed).is_some_and(|lease| lease.options.skip_own);
+        let writer = source_id.filter(|_| skip_own).map(|id| self.hasher.writer(id));
+        self.change_now(changes, writer, clock.now());
+    }
+
+    /// Clears the cache because the feed may have missed changes. Call it once the new stream's
+    /// start is fixed, and before the next [`renew`](Self::renew).
+    pub fn gap(&self, feed: FeedId, clock: &impl Clock) {
+        self.counters.gaps.fetch_add(1, Relaxed);
+        self.start_stream(feed, clock);
+    }
+
+    /// Records the proof that every commit before `proved` is applied.
+    ///
+    /// A feed's first proof clears the cache, unless a gap already has.
+    pub fn renew(&self, feed: FeedId, proved: Time, clock: &impl Clock) {
+        if self.ledger.read().leases.get(feed).is_some_and(|lease| !lease.started) {
+            self.start_stream(feed, clock);
+        }
+        // Nothing can be known about commits that are yet to happen.
+        let proved = proved.min(clock.now());
+        self.write_ledger(|ledger| {
+            if let Some(lease) = ledger.leases.get_mut(feed) {
+                lease.proved = lease.proved.max(Some(proved));
+                lease.suspended = false;
+            }
+        });
+    }
+
+    /// Stops hits until the next proof, without waiting for the lease to lapse.
+    pub fn suspend(&self, feed: FeedId) {
+        self.write_ledger(|ledger| ledger.leases.get_mut(feed).map(|lease| lease.suspended = true));
+    }
+
+    fn start_stream(&self, feed: FeedId, clock: &impl Clock) {
+        self.change_now(&Changes::everything(), None, clock.now());
+        self.write_ledger(|ledger| ledger.leases.get_mut(feed).map(|lease| lease.started = true));
+    }
+}

@@ -1,0 +1,63 @@
+//! What each feed has proved (rule 11).
+
+use alloc::vec::Vec;
+use core::time::Duration;
+
+use crate::Time;
+
+/// One feed of one cache, from [`Cache::add_feed`](crate::Cache::add_feed).
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct FeedId(usize);
+
+/// How a cache treats a feed.
+#[derive(Clone, Copy, Debug)]
+pub struct FeedOptions {
+    /// How old the feed's last proof may be while hits are served. `None` if it gives no proofs.
+    pub max_lag: Option<Duration>,
+    /// Whether a put survives the log's echo of its own transaction (rule 6).
+    pub skip_own: bool,
+}
+
+pub(crate) struct Lease {
+    pub(crate) options: FeedOptions,
+    /// Every commit before this is applied. `None` until the first proof.
+    pub(crate) proved: Option<Time>,
+    /// Whether the cache has been cleared for the start of this feed's stream.
+    pub(crate) started: bool,
+    pub(crate) suspended: bool,
+}
+
+#[derive(Default)]
+pub(crate) struct Leases(Vec<Lease>);
+
+impl Leases {
+    pub(crate) fn add(&mut self, options: FeedOptions) -> FeedId {
+        self.0.push(Lease { options, proved: None, started: false, suspended: false });
+        FeedId(self.0.len() - 1)
+    }
+
+    pub(crate) fn get(&self, feed: FeedId) -> Option<&Lease> {
+        self.0.get(feed.0)
+    }
+
+    pub(crate) fn get_mut(&mut self, feed: FeedId) -> Option<&mut Lease> {
+        self.0.get_mut(feed.0)
+    }
+
+    /// The first instant at which some feed's proof is too old.
+    pub(crate) fn lapse(&self) -> Time {
+        let lapses = self.0.iter().filter_map(|lease| {
+            let max_lag = lease.options.max_lag?;
+            let proved = lease.proved.filter(|_| !lease.suspended);
+            let lapse = |proved: Time| proved.after(max_lag).after(Duration::from_nanos(1));
+            Some(proved.map_or(Time(0), lapse))
+        });
+        lapses.min().unwrap_or(Time::NEVER)
+    }
+
+    /// The oldest proof: [`Time::NEVER`] if no feed gives any, `None` if one has yet to.
+    pub(crate) fn proved(&self) -> Option<Time> {
+        let proving = self.0.iter().filter(|lease| lease.options.max_lag.is_some());
+        proving.map(|lease| lease.proved).min().unwrap_or(Some(Time::NEVER))
+    }
+}

@@ -1,0 +1,151 @@
+//! Tags: what an entry depends on, and what a change names.
+
+mod canonical;
+
+use core::fmt::{self, Write};
+
+use ecow::EcoString;
+
+pub use canonical::KeyPart;
+use canonical::SEPARATOR;
+
+/// Something that entries depend on: a name, a row or a table.
+///
+/// Tags are canonical: spellings that may mean the same row are equal.
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Tag(
+    /// A byte for the kind, then the text. A row's is its table, then a separator before each part.
+    EcoString,
+);
+
+/// The kinds of [`Tag`], which never collide.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(u8)]
+pub enum TagKind {
+    /// A plain string, compared exactly.
+    Name = b'n',
+    /// One row of a table.
+    Row = b'r',
+    /// Every row of a table.
+    Table = b't',
+    /// A cache key that a loader read.
+    Key = b'k',
+}
+
+impl Tag {
+    /// A plain string tag.
+    pub fn named(name: &str) -> Self {
+        Self::verbatim(TagKind::Name, name)
+    }
+
+    /// Every row of a table. The schema, quotes and case do not matter.
+    pub fn table(name: &str) -> Self {
+        let mut text = Self::start(TagKind::Table);
+        canonical::push_table(&mut text, name);
+        Self(text)
+    }
+
+    /// One row, by the parts of its primary key in declared order.
+    ///
+    /// A key with no parts, or with a part that has no canonical form, gives the table's tag.
+    pub fn row<'a>(table: &str, key: impl IntoIterator<Item = impl Into<KeyPart<'a>>>) -> Self {
+        let mut text = Self::start(TagKind::Row);
+        canonical::push_table(&mut text, table);
+        let bare = text.len();
+        let exact = key.into_iter().all(|part| canonical::push_part(&mut text, part.into()));
+        if exact && text.len() > bare { Self(text) } else { Self::table(table) }
+    }
+
+    pub(crate) fn key(key: &str) -> Self {
+        Self::verbatim(TagKind::Key, key)
+    }
+
+    fn start(kind: TagKind) -> EcoString {
+        EcoString::from(char::from(kind as u8))
+    }
+
+    fn verbatim(kind: TagKind, text: &str) -> Self {
+        let mut encoded = EcoString::with_capacity(1 + text.len());
+        encoded.push(char::from(kind as u8));
+        encoded.push_str(text);
+        Self(encoded)
+    }
+
+    /// Which kind of tag this is.
+    pub fn kind(&self) -> TagKind {
+        match self.0.as_bytes()[0] {
+            b'n' => TagKind::Name,
+            b'r' => TagKind::Row,
+            b't' => TagKind::Table,
+            _ => TagKind::Key,
+        }
+    }
+
+    /// The string of a name or key, or the canonical table name of a row or table.
+    pub fn name(&self) -> &str {
+        self.table_name().unwrap_or(self.text())
+    }
+
+    /// The canonical table name of a row or table.
+    pub fn table_name(&self) -> Option<&str> {
+        match self.kind() {
+            TagKind::Row => self.text().split(SEPARATOR).next(),
+            TagKind::Table => Some(self.text()),
+            TagKind::Name | TagKind::Key => None,
+        }
+    }
+
+    /// The canonical parts of a row's key; none for other kinds.
+    pub fn key_parts(&self) -> impl Iterator<Item = &str> {
+        let text = if self.kind() == TagKind::Row { self.text() } else { "" };
+        text.split(SEPARATOR).skip(1)
+    }
+
+    /// The tag of the table that a row or table is in.
+    pub(crate) fn whole_table(&self) -> Option<Self> {
+        Some(Self::verbatim(TagKind::Table, self.table_name()?))
+    }
+
+    pub(crate) fn is_key(&self) -> bool {
+        self.kind() == TagKind::Key
+    }
+
+    pub(crate) fn encoded(&self) -> &str {
+        &self.0
+    }
+
+    pub(crate) fn text(&self) -> &str {
+        &self.0[1..]
+    }
+
+    pub(crate) fn size(&self) -> usize {
+        self.0.len() - 1
+    }
+}
+
+impl From<&str> for Tag {
+    fn from(name: &str) -> Self {
+        Self::named(name)
+    }
+}
+
+/// Shows the call that makes the tag, such as `row("item", "10003")`.
+impl fmt::Display for Tag {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let call = match self.kind() {
+            TagKind::Name => return write!(out, "{:?}", self.name()),
+            TagKind::Row => "row",
+            TagKind::Table => "table",
+            TagKind::Key => "key",
+        };
+        write!(out, "{call}({:?}", self.name())?;
+        self.key_parts().try_for_each(|part| write!(out, ", {part:?}"))?;
+        out.write_char(')')
+    }
+}
+
+impl fmt::Debug for Tag {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Display::fmt(self, out)
+    }
+}

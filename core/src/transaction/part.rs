@@ -1,0 +1,167 @@
+//! One cache's part in a transaction: its staged operations and its fences.
+
+use alloc::boxed::Box;
+use alloc::sync::Arc;
+use alloc::vec::Vec;
+use core::any::Any;
+
+use smallvec::SmallVec;
+
+use super::staged::{Action, Operation, Staged, picked_by};
+use crate::cache::CacheId;
+use crate::revision::Revision;
+use crate::rules::Rule;
+use crate::shard::{Garbage, Origin};
+use crate::signal::{Signal, SignalSet};
+use crate::{Cache, Locks, Time, Value};
+
+/// How the operations that are left in a transaction take effect.
+#[derive(Clone, Copy)]
+pub(super) enum Ending<'a> {
+    /// They were committed, by a transaction that began at this revision and has this id.
+    Publish { began: Revision, source_id: Option<&'a str> },
+    /// They may have been committed, and nothing more will happen.
+    Invalidate,
+    /// They may yet be committed (rule 8).
+    Hold,
+}
+
+/// A [`Part`] with its value type erased, since one transaction spans caches of different types.
+pub(super) trait AnyPart: Any + Send + Sync {
+    fn cache_id(&self) -> CacheId;
+    /// Fences everything staged.
+    fn prepare(&mut self);
+    /// Rolls back to a savepoint, and returns what must be dropped outside the transaction's lock.
+    fn undo(&mut self, mark: u64) -> Box<dyn Send>;
+    /// Applies what is staged and fenced. The values that this removes go when the part does.
+    fn end(&mut self, ending: Ending<'_>, now: Time);
+}
+
+pub(super) struct Part<V: Value, L: Locks> {
+    cache: Arc<Cache<V, L>>,
+    pub(super) staged: Staged<V>,
+    /// The signals on which this part holds one fence each.
+    fenced: SignalSet,
+    garbage: Garbage<V>,
+}
+
+impl<V: Value, L: Locks> Part<V, L> {
+    pub(super) fn new(cache: &Arc<Cache<V, L>>) -> Self {
+        let (staged, fenced, garbage) = Default::default();
+        Self { cache: Arc::clone(cache), staged, fenced, garbage }
+    }
+
+    /// Adds an operation. What widening replaces goes to `replaced`, to be dropped by the caller.
+    pub(super) fn stage(
+        &mut self,
+        action: Action<V>,
+        order: u64,
+        eager: bool,
+        replaced: &mut Vec<Operation<V>>,
+    ) {
+        self.staged.push(action, order, eager, &self.cache.hasher);
+        if eager {
+            self.fence_from(self.staged.operations.len() - 1);
+        }
+        if self.staged.is_over_budget() {
+            replaced.append(&mut self.staged.widen(&self.cache.hasher));
+            let narrow = core::mem::take(&mut self.fenced);
+            if !narrow.is_empty() {
+                // The wider fences go up first, so nothing is uncovered in between.
+                self.fence_from(0);
+                self.cache.write_ledger(|ledger| ledger.lower(narrow));
+            }
+        }
+    }
+
+    fn emitted_from(&self, position: usize) -> SmallVec<[Signal; 8]> {
+        let operations = self.staged.operations[position..].iter();
+        operations.flat_map(|operation| operation.action.emitted(&self.cache.hasher)).collect()
+    }
+
+    fn fence_from(&mut self, position: usize) {
+        let mut new = self.emitted_from(position);
+        new.retain(|signal| self.fenced.insert(*signal));
+        if !new.is_empty() {
+            self.cache.write_ledger(|ledger| ledger.raise(new));
+        }
+    }
+
+    /// For each operation, whether it is a put that no later one cancels (rule 3).
+    fn surviving_puts(&self) -> SmallVec<[bool; 8]> {
+        let survives = |(position, operation): (u32, &Operation<V>)| {
+            let Action::Put(key, put) = &operation.action else { return false };
+            let live = self.staged.live_put(key.text(), &self.cache.hasher);
+            live.is_some_and(|(live, _)| live == position)
+                && !picked_by(&self.staged.predicates_after(Some(position)), key.text(), &put.value)
+        };
+        (0..).zip(&self.staged.operations).map(survives).collect()
+    }
+
+    /// Drops what the operations hit, apart from the entries that `surviving` puts will replace.
+    fn sweep(&mut self, surviving: &[bool]) {
+        let (cache, garbage) = (&self.cache, &mut self.garbage);
+        let actions = self.staged.operations.iter().map(|operation| &operation.action);
+        for (position, action) in actions.clone().enumerate() {
+            match action {
+                Action::Put(..) if surviving.get(position) == Some(&true) => {}
+                Action::Put(tag, _) | Action::Change(tag) if tag.is_key() => {
+                    cache.drop_key(tag.text(), garbage)
+                }
+                Action::Put(..) | Action::Change(_) => {}
+                Action::Where(predicate) => cache.drop_where(predicate, garbage),
+                Action::Clear => cache.drop_all(garbage),
+            }
+        }
+        cache.drop_dependents(actions.filter_map(Action::tag), None, garbage);
+    }
+
+    fn publish(&mut self, began: Revision, source_id: Option<&str>, now: Time) {
+        let surviving = self.surviving_puts();
+        self.sweep(&surviving);
+        let writer = source_id.map(|id| self.cache.hasher.writer(id));
+        for (operation, survives) in self.staged.operations.iter_mut().zip(surviving) {
+            if survives
+                && let Action::Put(key, put) =
+                    core::mem::replace(&mut operation.action, Action::Clear)
+            {
+                let new = self.cache.candidate(key.text(), put, Origin::Commit, writer, now);
+                self.cache.publish(new, began, &self.fenced, now, &mut self.garbage);
+            }
+        }
+    }
+}
+
+impl<V: Value, L: Locks> AnyPart for Part<V, L> {
+    fn cache_id(&self) -> CacheId {
+        self.cache.id
+    }
+
+    fn prepare(&mut self) {
+        self.fence_from(0);
+    }
+
+    fn undo(&mut self, mark: u64) -> Box<dyn Send> {
+        Box::new(self.staged.undo(mark, &self.cache.hasher))
+    }
+
+    fn end(&mut self, ending: Ending<'_>, now: Time) {
+        let changed = self.emitted_from(0);
+        match ending {
+            Ending::Publish { began, source_id } => self.publish(began, source_id, now),
+            Ending::Invalidate | Ending::Hold => self.sweep(&[]),
+        }
+        if self.fenced.is_empty() {
+            return;
+        }
+        let fenced = self.fenced.iter().copied();
+        self.cache.write_ledger(|ledger| {
+            if matches!(ending, Ending::Hold) && Rule::HoldUnknownOutcomes.holds() {
+                ledger.hold(fenced.collect(), now.after(self.cache.config.grace));
+            } else {
+                ledger.record(changed, now, None);
+                ledger.lower(fenced);
+            }
+        });
+    }
+}
