@@ -1,0 +1,64 @@
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::time::Duration;
+
+use unstale_core::Time;
+
+/// A clock that moves only when told to, for tests of lifespans and grace periods.
+///
+/// Caches that share a transaction must share the clock.
+#[derive(Clone, Debug, Default)]
+pub struct ManualClock(Arc<AtomicU64>);
+
+impl ManualClock {
+    /// A stopped clock. Its clones show the same time.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Moves it forward.
+    pub fn advance(&self, span: Duration) {
+        self.0.update(SeqCst, SeqCst, |now| Time(now).after(span).0.min(Time::NEVER.0 - 1));
+    }
+}
+
+/// Where a cache gets its time.
+#[derive(Clone, Debug, Default)]
+pub enum Clock {
+    /// The system's, which keeps counting while the process or the machine is suspended.
+    #[default]
+    System,
+    /// A test's.
+    Manual(ManualClock),
+}
+
+impl unstale_core::Clock for Clock {
+    #[inline]
+    fn now(&self) -> Time {
+        match self {
+            Self::System => system_time(),
+            Self::Manual(clock) => Time(clock.0.load(SeqCst)),
+        }
+    }
+}
+
+#[cfg(unix)]
+fn system_time() -> Time {
+    // `Instant` stops during a suspend, which would stretch a lease.
+    #[cfg(any(target_os = "linux", target_os = "android"))]
+    const CLOCK: libc::clockid_t = libc::CLOCK_BOOTTIME;
+    #[cfg(not(any(target_os = "linux", target_os = "android")))]
+    const CLOCK: libc::clockid_t = libc::CLOCK_MONOTONIC;
+
+    let mut time = libc::timespec::default();
+    // SAFETY: `time` is a valid, exclusive `timespec` for the call to write to.
+    unsafe { libc::clock_gettime(CLOCK, &mut time) };
+    Time(time.tv_sec as u64 * 1_000_000_000 + time.tv_nsec as u64)
+}
+
+#[cfg(not(unix))]
+fn system_time() -> Time {
+    static START: std::sync::LazyLock<std::time::Instant> =
+        std::sync::LazyLock::new(std::time::Instant::now);
+    Time(0).after(START.elapsed())
+}

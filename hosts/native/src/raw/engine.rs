@@ -1,0 +1,272 @@
+//! The core's cache with a clock, shared loads and a fresh start after a fork.
+
+use std::hash::{BuildHasher, RandomState};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use unstale_core::{
+    Changes, Config, Error, FeedId, FeedOptions, Item, Miss, Predicate, Refusal, Tag,
+    TransactionOptions, Value, Writes,
+};
+
+use super::flights::{Flights, Role};
+use super::fork::{PerProcess, Process};
+use super::{Caller, Clock, CoreCache, CoreTransaction, Load, Owner, Scope, Threads, Waiter};
+
+/// Everything needed to make a cache, and to make it again in a forked child.
+#[derive(Clone, Debug)]
+pub struct Settings {
+    /// The core's settings.
+    pub config: Config,
+    /// The cache's name.
+    pub name: String,
+    /// Its clock.
+    pub clock: Clock,
+    /// Its feeds.
+    pub feeds: Vec<FeedOptions>,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self {
+            config: Config::default(),
+            name: "default".into(),
+            clock: Clock::System,
+            feeds: Vec::new(),
+        }
+    }
+}
+
+/// One process's state of a cache.
+struct Live<V: Value> {
+    core: Arc<CoreCache<V>>,
+    flights: Flights,
+    feeds: Vec<FeedId>,
+    clock: Clock,
+    process: Process,
+}
+
+impl<V: Value> Live<V> {
+    fn new(settings: &Settings, closed: bool) -> Self {
+        // The standard library keys each `RandomState` from the system's random source.
+        let seed = RandomState::new().hash_one(std::process::id());
+        let core = CoreCache::new(settings.config.clone(), seed, &settings.clock);
+        if closed {
+            core.close();
+        }
+        Self {
+            flights: Flights::new(core.config().shards),
+            feeds: settings.feeds.iter().map(|&options| core.add_feed(options)).collect(),
+            clock: settings.clock.clone(),
+            process: Process::current(),
+            core,
+        }
+    }
+}
+
+/// A cache as bindings see it.
+pub struct Engine<V: Value> {
+    live: PerProcess<Live<V>>,
+    settings: Settings,
+    closed: AtomicBool,
+    warned_of_other_cache: AtomicBool,
+}
+
+/// What a read-through call does next.
+pub enum Turn<V: Value> {
+    /// Return this.
+    Hit(V),
+    /// Wait, tell [`Caller::waited`], and read again.
+    Wait(Waiter),
+    /// Run the loader.
+    Load(Loading<V>),
+}
+
+/// A ticket that is void in a forked child.
+pub struct Ticket {
+    core: unstale_core::Ticket<Threads>,
+    process: Process,
+}
+
+impl Ticket {
+    /// See [`unstale_core::Ticket::hinges_on_writes`].
+    pub fn hinges_on_writes(&self) -> bool {
+        self.process.is_current() && self.core.hinges_on_writes()
+    }
+}
+
+impl<V: Value> Engine<V> {
+    /// An empty cache.
+    pub fn new(settings: Settings) -> Arc<Self> {
+        let live = PerProcess::new(Live::new(&settings, false));
+        Arc::new(Self { live, settings, closed: false.into(), warned_of_other_cache: false.into() })
+    }
+
+    #[inline]
+    fn live(&self) -> &Arc<Live<V>> {
+        self.live.get(|| Live::new(&self.settings, self.closed.load(Relaxed)))
+    }
+
+    /// This process's core.
+    #[inline]
+    pub fn core(&self) -> &Arc<CoreCache<V>> {
+        &self.live().core
+    }
+
+    /// The time argument for calls on the core.
+    #[inline]
+    pub fn clock(&self) -> &Clock {
+        &self.settings.clock
+    }
+
+    /// The cache's name.
+    pub fn name(&self) -> &str {
+        &self.settings.name
+    }
+
+    pub(super) fn feed_id(&self, position: usize) -> Option<FeedId> {
+        self.live().feeds.get(position).copied()
+    }
+
+    /// See [`CoreCache::get`].
+    #[inline]
+    pub fn get(&self, key: &str) -> Result<V, Miss> {
+        self.core().get(key, self.clock())
+    }
+
+    /// See [`CoreCache::read`].
+    pub fn read(&self, key: &str, scope: Scope<'_>) -> Result<Result<V, Miss>, Error> {
+        self.core().read(key, scope, self.clock())
+    }
+
+    /// Decides how a read-through call goes on after a miss.
+    pub fn after_miss(
+        &self,
+        key: &str,
+        tags: &[Tag],
+        miss: Miss,
+        scope: Scope<'_>,
+        caller: &Caller,
+    ) -> Result<Turn<V>, Error> {
+        let live = self.live();
+        let load = live.core.start_load(key, tags, scope, self.clock())?;
+        let mut loading = Loading { live: Arc::clone(live), load, leads: false };
+        if live.core.may_share(&loading.load, miss) {
+            match live.flights.enter(&loading.load, caller, |leader| live.core.is_promising(leader))
+            {
+                Role::Wait(waiter) => return Ok(Turn::Wait(waiter)),
+                Role::Lead => loading.leads = true,
+                Role::Alone => {}
+            }
+            // The last leader may have stored its value and left since the miss.
+            if let Ok(value) = self.read(key, scope)? {
+                return Ok(Turn::Hit(value));
+            }
+        }
+        live.core.count_load(miss);
+        Ok(Turn::Load(loading))
+    }
+
+    /// See [`CoreCache::ticket`].
+    pub fn ticket(&self, scope: Scope<'_>) -> Result<Ticket, Error> {
+        Ok(Ticket { core: self.core().ticket(scope, self.clock())?, process: Process::current() })
+    }
+
+    /// See [`CoreCache::fill`]. True if the value was stored.
+    pub fn fill(
+        &self,
+        key: &str,
+        item: Item<'_, V>,
+        ticket: &Ticket,
+        writes: Writes,
+        scope: Scope<'_>,
+    ) -> Result<bool, Error> {
+        Ok(ticket.process.is_current()
+            && self.core().fill(key, item, &ticket.core, writes, scope, self.clock())?.is_ok())
+    }
+
+    /// See [`CoreCache::put`].
+    pub fn put(
+        &self,
+        key: &str,
+        item: Item<'_, V>,
+        transaction: Option<&CoreTransaction>,
+    ) -> Result<(), Error> {
+        self.core().put(key, item, transaction, self.clock())
+    }
+
+    /// See [`CoreCache::invalidate`].
+    pub fn invalidate(
+        &self,
+        changes: &Changes,
+        transaction: Option<&CoreTransaction>,
+    ) -> Result<(), Error> {
+        self.core().invalidate(changes, transaction, self.clock())
+    }
+
+    /// See [`CoreCache::invalidate_where`].
+    pub fn invalidate_where(
+        &self,
+        predicate: Predicate<V>,
+        transaction: Option<&CoreTransaction>,
+    ) -> Result<(), Error> {
+        self.core().invalidate_where(predicate, transaction, self.clock())
+    }
+
+    /// See [`CoreCache::begin`].
+    pub fn begin(&self, options: TransactionOptions, scope: Scope<'_>) -> Owner {
+        Owner::new(self.core().begin(options, scope, self.clock()), self.clock().clone())
+    }
+
+    /// See [`CoreCache::close`].
+    pub fn close(&self) {
+        self.closed.store(true, Relaxed);
+        self.core().close();
+    }
+
+    /// What to tell the user about [`Refusal::OtherCache`], the first time only.
+    pub fn other_cache_warning(&self) -> Option<String> {
+        (!self.warned_of_other_cache.swap(true, Relaxed)).then(|| {
+            format!(
+                "a loader of the cache {:?} read another cache, so its result is not stored; \
+                 keep entries that are built from each other in one cache",
+                self.name()
+            )
+        })
+    }
+}
+
+/// A load whose loader is running. Dropping it cancels the load, and a waiter takes over.
+pub struct Loading<V: Value> {
+    live: Arc<Live<V>>,
+    load: Load,
+    leads: bool,
+}
+
+impl<V: Value> Loading<V> {
+    /// The load, for the scope of the loader's own calls.
+    pub fn load(&self) -> &Load {
+        &self.load
+    }
+
+    /// See [`CoreCache::finish_load`].
+    pub fn finish(self, item: Item<'_, V>, writes: Writes) -> Result<Result<(), Refusal>, Error> {
+        if !self.live.process.is_current() {
+            return Ok(Err(Refusal::Changed));
+        }
+        self.live.core.finish_load(&self.load, item, writes, &self.live.clock)
+    }
+}
+
+impl<V: Value> Drop for Loading<V> {
+    fn drop(&mut self) {
+        if self.live.process.is_current() {
+            self.load.cancel();
+            if self.leads {
+                self.live.flights.leave(&self.load);
+            }
+        } else {
+            std::mem::forget(Arc::clone(&self.live));
+        }
+    }
+}

@@ -1,0 +1,29 @@
+//! What the language bindings and feeds wrap. Not for applications: it can change in any release.
+//!
+//! A binding keeps its own record of the current transaction and loader, and passes it as a
+//! [`Scope`].
+
+mod engine;
+mod feed_port;
+mod flights;
+mod fork;
+mod owner;
+mod sync;
+
+pub use engine::{Engine, Loading, Settings, Ticket, Turn};
+pub use feed_port::FeedPort;
+pub use flights::{Caller, Waiter};
+pub use owner::Owner;
+pub use sync::Threads;
+pub use unstale_core as core;
+
+pub use crate::clock::Clock;
+
+/// The core's cache, with this host's locks.
+pub type CoreCache<V> = unstale_core::Cache<V, Threads>;
+/// The core's transaction, with this host's locks.
+pub type CoreTransaction = unstale_core::Transaction<Threads>;
+/// The core's load, with this host's locks.
+pub type Load = unstale_core::Load<Threads>;
+/// The core's scope, with this host's locks.
+pub type Scope<'a> = unstale_core::Scope<'a, Threads>;

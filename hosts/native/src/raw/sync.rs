@@ -1,0 +1,38 @@
+//! Every lock of this crate and of the core comes from here, so a model checker can replace them.
+//!
+//! The standard library's locks keep no global state, so new ones work in a forked child.
+
+use std::ops::{Deref, DerefMut};
+use std::sync::PoisonError;
+pub(crate) use std::sync::{Condvar, Mutex, MutexGuard, RwLock};
+pub(crate) use std::thread;
+
+/// The locks of a host with threads.
+pub struct Threads;
+
+impl unstale_core::Locks for Threads {
+    type RwLock<T: Send + Sync> = Lock<T>;
+}
+
+/// No application code runs under a lock, so poisoning has nothing to report.
+pub struct Lock<T>(RwLock<T>);
+
+impl<T> unstale_core::RwLock<T> for Lock<T> {
+    fn new(value: T) -> Self {
+        Self(RwLock::new(value))
+    }
+
+    #[inline]
+    fn read(&self) -> impl Deref<Target = T> {
+        self.0.read().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    #[inline]
+    fn write(&self) -> impl DerefMut<Target = T> {
+        self.0.write().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
