@@ -1,0 +1,77 @@
+"""Read-through for coroutines. The native `AsyncRead` decides each step; this awaits them."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+from ._native import AsyncRead, Step
+
+
+async def call_cached(function: Any, args: tuple[object, ...], kwargs: dict[str, object] | None) -> Any:
+    """A call of a decorated `async def`."""
+    started = function._start(args, kwargs)
+    if type(started) is not AsyncRead:
+        return started
+    return await read_through(started, functools.partial(function.__wrapped__, *args, **kwargs or {}))
+
+
+async def read_through(read: AsyncRead, loader: Callable[[], Any]) -> Any:
+    try:
+        while (step := read.step()) != Step.LOAD:
+            if step == Step.HIT:
+                value = read.take_value()
+                if audit := read.audit():
+                    # An audit must not fail a read that the cache can serve.
+                    with contextlib.suppress(Exception):
+                        audit.conclude(await _run(loader))
+                return value
+            if step == Step.WAIT:
+                read.waited(await _wait(read))
+            elif session := read.session():
+                await session.is_snapshot()
+        value = await _run(loader)
+        session = read.session() if read.leave() else None
+        read.finish(value, session is not None and await session.is_unwritten())
+        return value
+    finally:
+        read.close()
+
+
+async def _run(loader: Callable[[], Any]) -> Any:
+    value = loader()
+    return await value if inspect.isawaitable(value) else value
+
+
+async def _wait(read: AsyncRead) -> bool:
+    """Waits for another caller's load, which may be on any thread. False if that took too long."""
+    # Imported here, since it takes longer to import than the rest of the package.
+    import asyncio
+
+    try:
+        loop = asyncio.get_running_loop()
+    except RuntimeError:
+        # Under another event loop, such as Trio's, the caller loads alone.
+        return False
+    outcome: asyncio.Future[bool] = loop.create_future()
+
+    def settle(finished: bool) -> None:
+        if not outcome.done():
+            outcome.set_result(finished)
+
+    def wake() -> None:
+        # The loop may have been closed since.
+        with contextlib.suppress(RuntimeError):
+            loop.call_soon_threadsafe(settle, True)
+
+    limit = read.subscribe(wake)
+    if limit is None:
+        return True
+    timer = loop.call_later(limit, settle, False)
+    try:
+        return await outcome
+    finally:
+        timer.cancel()

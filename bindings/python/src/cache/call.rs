@@ -1,0 +1,178 @@
+//! The operations that the cache, a transaction's handle and a decorated function share.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use pyo3::intern;
+use pyo3::prelude::*;
+use unstale::raw::CoreTransaction;
+use unstale::raw::core::{Changes, Item, Miss, PredicateFailed, limits};
+
+use super::{BaseCache, State};
+use crate::block::Block;
+use crate::context::Context;
+use crate::errors::OrRaise;
+use crate::read_through::AsyncRead;
+use crate::value::Stored;
+use crate::{arguments, imported, tags};
+
+/// One call on one cache, in its context.
+pub(crate) struct Call<'a, 'py> {
+    pub(crate) cache: &'a Bound<'py, BaseCache>,
+    pub(crate) state: &'a State,
+    pub(crate) context: Context<'py>,
+    handle: Option<&'a Py<Block>>,
+}
+
+impl<'a, 'py> Call<'a, 'py> {
+    pub(crate) fn new(
+        cache: &'a Bound<'py, BaseCache>,
+        handle: Option<&'a Py<Block>>,
+    ) -> PyResult<Self> {
+        Ok(Self {
+            cache,
+            state: cache.get().state()?,
+            context: Context::of(cache.py(), handle),
+            handle,
+        })
+    }
+
+    /// The same call in the context as it is now, since a block can end while Python code runs.
+    pub(crate) fn renewed(&self) -> PyResult<Self> {
+        Self::new(self.cache, self.handle)
+    }
+
+    pub(crate) fn py(&self) -> Python<'py> {
+        self.cache.py()
+    }
+
+    /// Reads `key`, or with `is_use` false only peeks at it.
+    pub(crate) fn read(&self, key: &str, is_use: bool) -> PyResult<Result<Stored, Miss>> {
+        let engine = &self.state.engine;
+        let read = || match is_use {
+            true => engine.read(key, self.context.scope()?).or_raise(),
+            false => engine.core().peek(key, self.context.scope()?, engine.clock()).or_raise(),
+        };
+        let found = read()?;
+        // The isolation level costs a query, so it is asked for only when it decides a read.
+        if let (Err(Miss::Newer), Some(session), Some(block)) =
+            (&found, self.context.session(), self.context.reading_block())
+            && !session.call_method0(intern!(self.py(), "is_snapshot_now"))?.is_truthy()?
+        {
+            block.get().core()?.set_snapshot(false);
+            return read();
+        }
+        Ok(found)
+    }
+
+    pub(crate) fn get(&self, key: &str) -> PyResult<Option<Bound<'py, PyAny>>> {
+        self.state.deliver(self.py(), self.read(key, true)?)
+    }
+
+    pub(crate) fn get_or_load(
+        &self,
+        key: &Bound<'py, PyAny>,
+        loader: &Bound<'py, PyAny>,
+        tags: Option<&Bound<'py, PyAny>>,
+        ttl: Option<&Bound<'py, PyAny>>,
+    ) -> PyResult<Bound<'py, PyAny>> {
+        arguments::callable("the loader", loader)?;
+        let (tags, ttl) = (tags::dependencies(tags)?, arguments::ttl(ttl)?);
+        self.read_through(&arguments::key(key)?, ttl, || Ok(tags), || loader.call0())
+    }
+
+    pub(crate) fn async_read(
+        &self,
+        key: &Bound<'py, PyAny>,
+        loader: &Bound<'py, PyAny>,
+        tags: Option<&Bound<'py, PyAny>>,
+        ttl: Option<&Bound<'py, PyAny>>,
+    ) -> PyResult<AsyncRead> {
+        arguments::callable("the loader", loader)?;
+        let (tags, ttl) = (tags::dependencies(tags)?, arguments::ttl(ttl)?);
+        let handle = self.handle.map(|handle| handle.clone_ref(self.py()));
+        Ok(AsyncRead::new(
+            self.cache.clone().unbind(),
+            handle,
+            arguments::key(key)?.into(),
+            tags,
+            ttl,
+        ))
+    }
+
+    /// Isolates and weighs a value. Both can run the application's code, so they come first.
+    pub(crate) fn item<'t>(
+        &self,
+        key: &str,
+        value: &Bound<'_, PyAny>,
+        tags: &'t [unstale::Tag],
+        ttl: Option<Duration>,
+    ) -> PyResult<Item<'t, Stored>> {
+        limits::check_key(key).or_raise()?;
+        let py = self.py();
+        let weight = match &self.state.weigher {
+            Some(weigher) => {
+                weigher.bind(py).call1((arguments::python_key(py, key)?, value))?.extract()?
+            }
+            None => 1,
+        };
+        Ok(Item { value: Stored::new(value, self.state.copy)?, tags, ttl, weight })
+    }
+
+    fn staging(&self) -> PyResult<Option<CoreTransaction>> {
+        self.context.writing_block().map(|block| block.get().staging(self.cache)).transpose()
+    }
+
+    pub(crate) fn put(
+        &self,
+        key: &Bound<'_, PyAny>,
+        value: &Bound<'_, PyAny>,
+        tags: Option<&Bound<'_, PyAny>>,
+        ttl: Option<&Bound<'_, PyAny>>,
+    ) -> PyResult<()> {
+        let (key, tags) = (arguments::key(key)?, tags::dependencies(tags)?);
+        let item = self.item(&key, value, &tags, arguments::ttl(ttl)?)?;
+        self.state.engine.put(&key, item, self.staging()?.as_ref()).or_raise()
+    }
+
+    pub(crate) fn invalidate(&self, changes: &Changes) -> PyResult<()> {
+        self.state.engine.invalidate(changes, self.renewed()?.staging()?.as_ref()).or_raise()
+    }
+
+    pub(crate) fn invalidate_where(&self, predicate: &Bound<'_, PyAny>) -> PyResult<()> {
+        arguments::callable("the predicate", predicate)?;
+        let transaction = self.staging()?;
+        let failure = Arc::new(std::sync::OnceLock::new());
+        // A staged predicate runs after the database's commit, which its error must not seem to undo.
+        let raised_in = transaction.is_none().then(|| Arc::clone(&failure));
+        let predicate = predicate.clone().unbind();
+        let test = move |key: &str, value: &Stored| {
+            Python::attach(|py| {
+                let test = || {
+                    predicate
+                        .call1(
+                            py,
+                            (arguments::python_key(py, key)?, value.clone().into_reader(py)?),
+                        )?
+                        .is_truthy(py)
+                };
+                test().map_err(|error: PyErr| {
+                    match &raised_in {
+                        Some(failure) => drop(failure.set(error)),
+                        None => log_failure(py, error),
+                    }
+                    PredicateFailed
+                })
+            })
+        };
+        self.state.engine.invalidate_where(Arc::new(test), transaction.as_ref()).or_raise()?;
+        Arc::into_inner(failure).and_then(std::sync::OnceLock::into_inner).map_or(Ok(()), Err)
+    }
+}
+
+fn log_failure(py: Python<'_>, error: PyErr) {
+    let log = imported!(py, "unstale._reports", "predicate_failed");
+    if let Err(error) = log.and_then(|log| log.call1((error.into_value(py),))) {
+        error.write_unraisable(py, None);
+    }
+}

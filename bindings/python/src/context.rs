@@ -1,0 +1,182 @@
+//! The transaction block and the loader that a call is made in, carried by a context variable.
+
+use std::ptr::null_mut;
+use std::sync::atomic::{AtomicPtr, Ordering::Relaxed};
+
+use pyo3::prelude::*;
+use pyo3::types::PyTuple;
+use pyo3::{PyTraverseError, PyVisit, ffi, intern};
+use unstale::Writes;
+use unstale::raw::{CoreTransaction, Load, Scope};
+
+use crate::block::Block;
+use crate::errors::OrRaise;
+use crate::tags;
+
+/// A `ContextVar` that is unset, or holds a [`Frame`]. It is never freed.
+static VARIABLE: AtomicPtr<ffi::PyObject> = AtomicPtr::new(null_mut());
+
+pub(crate) fn init(py: Python<'_>) -> PyResult<()> {
+    if VARIABLE.load(Relaxed).is_null() {
+        let variable = py.import("contextvars")?.getattr("ContextVar")?.call1(("unstale",))?;
+        VARIABLE.store(variable.into_ptr(), Relaxed);
+    }
+    Ok(())
+}
+
+#[inline]
+fn current_frame(py: Python<'_>) -> Option<Bound<'_, PyAny>> {
+    let mut frame = null_mut();
+    // SAFETY: `init` stored a `ContextVar` before the module could be used, and the call fails for
+    // no other reason. It leaves null or a new reference in `frame`.
+    unsafe {
+        ffi::PyContextVar_Get(VARIABLE.load(Relaxed), null_mut(), &mut frame);
+        Bound::from_owned_ptr_or_opt(py, frame)
+    }
+}
+
+/// Whether the caller is certainly outside every block and loader.
+#[inline]
+pub(crate) fn is_plain(py: Python<'_>) -> bool {
+    current_frame(py).is_none()
+}
+
+/// A task inherits its frame and can outlive it, so the block or the load may be over.
+#[pyclass(frozen, module = "unstale._native")]
+struct Frame {
+    block: Option<Py<Block>>,
+    load: Option<Load>,
+    /// The load came through a handle, and its reads are in that transaction instead of `block`.
+    detached: bool,
+}
+
+#[pymethods]
+impl Frame {
+    fn __traverse__(&self, visit: PyVisit<'_>) -> Result<(), PyTraverseError> {
+        visit.call(&self.block)
+    }
+}
+
+/// Undoes the setting of a frame.
+pub(crate) struct Token(pub(crate) Py<PyAny>);
+
+impl Token {
+    fn set(py: Python<'_>, frame: Frame) -> PyResult<Self> {
+        let frame = Bound::new(py, frame)?;
+        // SAFETY: both objects are alive, and the call returns a new reference or sets an error.
+        let token = unsafe {
+            Bound::from_owned_ptr_or_err(
+                py,
+                ffi::PyContextVar_Set(VARIABLE.load(Relaxed), frame.as_ptr()),
+            )
+        };
+        Ok(Self(token?.unbind()))
+    }
+
+    pub(crate) fn reset(self, py: Python<'_>) {
+        // SAFETY: both objects are alive.
+        if unsafe { ffi::PyContextVar_Reset(VARIABLE.load(Relaxed), self.0.as_ptr()) } != 0 {
+            // It was set in another context, where the frame stays but no longer has any effect.
+            drop(PyErr::take(py));
+        }
+    }
+}
+
+/// Where a call comes from.
+#[derive(Default)]
+pub(crate) struct Context<'py> {
+    /// The block that its writes join.
+    block: Option<Bound<'py, Block>>,
+    /// The block of the handle that it came through, which takes the place of `block`.
+    handle: Option<Bound<'py, Block>>,
+    load: Option<Load>,
+    detached: bool,
+}
+
+impl<'py> Context<'py> {
+    pub(crate) fn ambient(py: Python<'py>) -> Self {
+        let Some(frame) = current_frame(py).and_then(|frame| frame.cast_into::<Frame>().ok())
+        else {
+            return Self::default();
+        };
+        let frame = frame.get();
+        let load = frame.load.clone().filter(Load::is_running);
+        let block = frame.block.as_ref().and_then(|block| Block::nearest_open(block.bind(py)));
+        Self { block, handle: None, detached: frame.detached && load.is_some(), load }
+    }
+
+    /// The context of a call on a transaction's handle, or the ambient one without.
+    pub(crate) fn of(py: Python<'py>, handle: Option<&Py<Block>>) -> Self {
+        Self { handle: handle.map(|handle| handle.bind(py).clone()), ..Self::ambient(py) }
+    }
+
+    pub(crate) fn is_plain(&self) -> bool {
+        self.writing_block().is_none() && self.load.is_none()
+    }
+
+    pub(crate) fn load(&self) -> Option<&Load> {
+        self.load.as_ref()
+    }
+
+    pub(crate) fn writing_block(&self) -> Option<&Bound<'py, Block>> {
+        self.handle.as_ref().or(self.block.as_ref())
+    }
+
+    pub(crate) fn reading_block(&self) -> Option<&Bound<'py, Block>> {
+        self.handle.as_ref().or(self.block.as_ref().filter(|_| !self.detached))
+    }
+
+    pub(crate) fn scope(&self) -> PyResult<Scope<'_>> {
+        let transaction: Option<&CoreTransaction> =
+            self.reading_block().map(|block| block.get().core()).transpose()?;
+        Ok(Scope { transaction, load: self.load() })
+    }
+
+    /// The Python object that can ask the connection of the block that reads are in.
+    pub(crate) fn session(&self) -> Option<Bound<'py, PyAny>> {
+        self.reading_block().and_then(|block| block.get().session(block.py()))
+    }
+
+    /// Makes `load` the ambient one, for its loader.
+    pub(crate) fn enter_load(&self, py: Python<'_>, load: &Load) -> PyResult<Token> {
+        let is_other_block =
+            |handle: &Bound<'_, Block>| !self.block.as_ref().is_some_and(|block| block.is(handle));
+        let detached = self.handle.as_ref().map_or(self.detached, is_other_block);
+        Token::set(
+            py,
+            Frame {
+                block: self.block.clone().map(Bound::unbind),
+                load: Some(load.clone()),
+                detached,
+            },
+        )
+    }
+
+    /// Makes `block` the ambient one.
+    pub(crate) fn enter_block(&self, block: &Bound<'_, Block>) -> PyResult<Token> {
+        Token::set(
+            block.py(),
+            Frame { block: Some(block.clone().unbind()), load: self.load.clone(), detached: false },
+        )
+    }
+}
+
+/// Asks `session` whether its connection has written, if that would decide a fill.
+pub(crate) fn ask_writes(
+    session: Option<Bound<'_, PyAny>>,
+    hinges_on_writes: bool,
+) -> PyResult<Writes> {
+    let Some(session) = session.filter(|_| hinges_on_writes) else { return Ok(Writes::Possible) };
+    let is_unwritten =
+        session.call_method0(intern!(session.py(), "is_unwritten_now"))?.is_truthy()?;
+    Ok(if is_unwritten { Writes::None } else { Writes::Possible })
+}
+
+/// Inside a loader, adds tags that are known only after reading. Elsewhere it does nothing.
+#[pyfunction]
+#[pyo3(signature = (*tags))]
+pub(crate) fn depends_on(tags: &Bound<'_, PyTuple>) -> PyResult<()> {
+    let context = Context::ambient(tags.py());
+    let tags = tags::unchecked_dependencies(Some(tags))?;
+    context.load().map_or(Ok(()), |load| load.depends_on(&tags)).or_raise()
+}

@@ -1,0 +1,161 @@
+//! The key of a call: text that reads like the call, and is the same in every process.
+//!
+//! Each argument is written as a Python literal, so types stay apart and nothing runs together.
+
+use std::io::Write;
+
+use pyo3::prelude::*;
+use pyo3::types::{PyBool, PyFloat, PyInt, PyString, PyTuple};
+use pyo3::{ffi, intern};
+use smallvec::SmallVec;
+use unstale::raw::core::limits::MAX_TEXT_BYTES;
+
+use super::shape::Arguments;
+use crate::errors::LimitError;
+use crate::imported;
+
+const MAX_TUPLE_DEPTH: usize = 100;
+
+pub(super) struct Key(SmallVec<[u8; 128]>);
+
+impl Key {
+    #[inline]
+    pub(super) fn new() -> Self {
+        Self(SmallVec::new())
+    }
+
+    #[inline]
+    pub(super) fn as_str(&self) -> &str {
+        // SAFETY: only whole strings and ASCII bytes are ever pushed.
+        unsafe { std::str::from_utf8_unchecked(&self.0) }
+    }
+
+    #[inline]
+    pub(super) fn push_str(&mut self, text: &str) {
+        self.0.extend_from_slice(text.as_bytes());
+    }
+
+    /// Ends the list that was begun by a `(`. Each item is followed by a comma.
+    #[inline]
+    pub(super) fn close(&mut self) {
+        match self.0.last_mut() {
+            Some(last @ b',') => *last = b')',
+            _ => self.0.push(b')'),
+        }
+    }
+
+    /// Adds an item of one of the commonest types, without running any Python code.
+    #[inline]
+    pub(super) fn push_simple(&mut self, value: &Bound<'_, PyAny>) -> bool {
+        if value.is_exact_instance_of::<PyInt>() {
+            let mut overflow = 0;
+            // SAFETY: `value` is a live `int`, for which the call cannot fail.
+            let number =
+                unsafe { ffi::PyLong_AsLongLongAndOverflow(value.as_ptr(), &mut overflow) };
+            if overflow != 0 {
+                return false;
+            }
+            self.push_str(itoa::Buffer::new().format(number));
+        } else if value.is_exact_instance_of::<PyString>() {
+            let Some(text) = utf8(value).filter(|text| is_bare(text)) else { return false };
+            self.0.push(b'\'');
+            self.push_str(text);
+            self.0.push(b'\'');
+        } else if value.is_none() {
+            self.push_str("None");
+        } else if let Ok(flag) = value.cast_exact::<PyBool>() {
+            self.push_str(if flag.is_true() { "True" } else { "False" });
+        } else {
+            return false;
+        }
+        self.0.push(b',');
+        true
+    }
+
+    /// Adds an item. Once the key is too long the rest is skipped, since it will be refused.
+    pub(super) fn push(&mut self, value: &Bound<'_, PyAny>, depth: usize) -> PyResult<()> {
+        let py = value.py();
+        if self.0.len() > MAX_TEXT_BYTES || self.push_simple(value) {
+            return Ok(());
+        } else if let Ok(tuple) = value.cast_exact::<PyTuple>() {
+            if depth >= MAX_TUPLE_DEPTH {
+                return Err(LimitError::new_err(format!(
+                    "an argument nests over {MAX_TUPLE_DEPTH} tuples deep; pass key="
+                )));
+            }
+            self.0.push(b'(');
+            tuple.as_slice().iter().try_for_each(|item| self.push(item, depth + 1))?;
+            self.close();
+        } else if let Ok(number) = value.cast_exact::<PyFloat>() {
+            write!(self.0, "{:?}", number.value())?;
+        } else if value.get_type().is(imported!(py, "uuid", "UUID")?) {
+            write!(
+                self.0,
+                "UUID('{:032x}')",
+                value.getattr(intern!(py, "int"))?.extract::<u128>()?
+            )?;
+        } else {
+            let described = imported!(py, "unstale._call_keys", "describe")?.call1((value,))?;
+            let (text, parts): (Bound<'_, PyString>, Option<Bound<'_, PyAny>>) =
+                described.extract()?;
+            self.push_str(&text.to_string_lossy());
+            if let Some(parts) = parts {
+                return self.push(&parts, depth + 1);
+            }
+        }
+        self.0.push(b',');
+        Ok(())
+    }
+
+    /// The arguments of `bound` that are not ignored, without its extra keywords.
+    pub(super) fn counted<'a, 'py>(
+        bound: &'a Arguments<'_, 'py>,
+    ) -> impl Iterator<Item = &'a Bound<'py, PyAny>> {
+        let named = bound.named.iter().zip(&bound.shape.parameters);
+        named
+            .filter(|(_, parameter)| !parameter.ignored)
+            .filter_map(|(value, _)| *value)
+            .chain(bound.extra)
+    }
+
+    pub(super) fn push_arguments(&mut self, bound: &Arguments<'_, '_>) -> PyResult<()> {
+        Self::counted(bound).try_for_each(|value| self.push(value, 0))?;
+        let mut keywords = bound.keywords.clone();
+        keywords.retain(|(name, _)| {
+            !bound.shape.ignored_keywords.iter().any(|ignored| utf8(name) == Some(ignored))
+        });
+        keywords.sort_by_key(|(name, _)| utf8(name));
+        for (name, value) in keywords {
+            self.push_str("**");
+            self.push(name, 0)?;
+            self.push(value, 0)?;
+        }
+        Ok(())
+    }
+}
+
+/// Whether a string is its own literal between single quotes. A long one is never worth the scan.
+#[inline]
+fn is_bare(text: &str) -> bool {
+    text.len() > MAX_TEXT_BYTES
+        || !text.bytes().fold(false, |found, byte| found | (byte == b'\'') | (byte == b'\\'))
+}
+
+/// A `str`'s text, unless it has a lone surrogate. It leaves no error to be dropped.
+#[inline]
+fn utf8<'a>(string: &'a Bound<'_, PyAny>) -> Option<&'a str> {
+    let mut length = 0;
+    // SAFETY: `string` is alive for 'a. The call returns its cached UTF-8 form, which lives as long
+    // as it does, or null with an error set.
+    unsafe {
+        let bytes = ffi::PyUnicode_AsUTF8AndSize(string.as_ptr(), &mut length);
+        if bytes.is_null() {
+            ffi::PyErr_Clear();
+            return None;
+        }
+        Some(std::str::from_utf8_unchecked(std::slice::from_raw_parts(
+            bytes.cast(),
+            length as usize,
+        )))
+    }
+}
