@@ -1,0 +1,100 @@
+"""The Python package beside cachebox and functools.lru_cache.
+
+The contenders take turns within each round, so that a noisy moment hits them all.
+"""
+
+import functools
+import itertools
+import time
+
+import cachebox
+
+from unstale import Cache, row
+
+CAPACITY = 10_000
+IDS = list(range(1_000))
+KEYS = [f"item:{number}" for number in IDS]
+ROUNDS = 25
+
+
+def compare(title, contenders):
+    """Prints each contender's best time for one operation, and its ratio to the first's."""
+    best = dict.fromkeys(contenders, float("inf"))
+    for _ in range(ROUNDS):
+        for name, run in contenders.items():
+            start = time.perf_counter_ns()
+            operations = run()
+            best[name] = min(best[name], (time.perf_counter_ns() - start) / operations)
+    print(f"\nPython: {title}, best of {ROUNDS}")
+    for name, nanos in best.items():
+        print(f"  {name:<40}{nanos:>8.1f} ns{nanos / next(iter(best.values())):>8.2f}x")
+
+
+def loop(statement, items, passes=100, **names):
+    """Compiles a loop for one contender, since the interpreter adapts a call site to its callee."""
+    source = f"""
+def run({", ".join(f"{name}={name}" for name in names)}):
+    for _ in range({passes}):
+        for item in items():
+            {statement}
+    return {passes * len(IDS)}
+"""
+    scope = {"items": items, **names}
+    exec(source, scope)
+    return scope["run"]
+
+
+def identity(value):
+    return value
+
+
+def gets():
+    peer, cache = cachebox.LRUCache(CAPACITY), Cache(CAPACITY)
+    for number, key in enumerate(KEYS):
+        peer[key] = number
+        cache.put(key, number, tags=[row("item", number)])
+    caches = {"cachebox get": peer, "unstale get": cache}
+    compare(
+        "one hit among 1,000 keys",
+        {name: loop("cache.get(item)", lambda: KEYS, cache=each) for name, each in caches.items()},
+    )
+    assert cache.stats().misses == 0
+
+
+def decorated_hits(kind, arguments):
+    cache = Cache(CAPACITY)
+    functions = {
+        "functools.lru_cache": functools.lru_cache(CAPACITY)(identity),
+        "unstale cached": cache.cached(tags=lambda value: [row("item", value)])(identity),
+        "cachebox.cached": cachebox.cached(cachebox.LRUCache(CAPACITY))(identity),
+    }
+    compare(
+        f"a decorated hit with one {kind} argument",
+        {name: loop("f(item)", lambda: arguments, f=f) for name, f in functions.items()},
+    )
+    assert cache.stats().misses == len(arguments)
+
+
+def misses():
+    counter = itertools.count()
+    fresh = lambda: itertools.islice(counter, len(IDS))  # noqa: E731
+    peer = cachebox.cached(cachebox.LRUCache(CAPACITY))(identity)
+    write = "tx = cache.begin(); tx.invalidate(item); tx.commit()"
+    compare(
+        "a decorated miss that evicts, and a one-key transaction without the database",
+        {
+            "cachebox.cached miss": loop("f(item)", fresh, 20, f=peer),
+            "unstale cached miss": loop("f(item)", fresh, 20, f=Cache(CAPACITY).cached()(identity)),
+            "unstale begin, invalidate, commit": loop(write, lambda: KEYS, 20, cache=Cache()),
+            "unstale with transaction(), invalidate": loop(
+                "with cache.transaction(): cache.invalidate(item)", lambda: KEYS, 20, cache=Cache()
+            ),
+        },
+    )
+
+
+if __name__ == "__main__":
+    gets()
+    decorated_hits("int", IDS)
+    decorated_hits("str", KEYS)
+    misses()
