@@ -33,7 +33,7 @@ pub use changes::Changes;
 pub use error::Error;
 pub use ledger::{FeedId, FeedOptions};
 pub use load::{Load, Refusal, Scope, Ticket, Writes};
-pub use lock::{Locks, RwLock, Spin};
+pub use lock::{Counter, Locks, RwLock, Spin};
 pub use shard::Origin;
 pub use tag::{KeyPart, Tag, TagKind};
 pub use time::{Clock, Time};

@@ -1,4 +1,5 @@
 use core::ops::{Deref, DerefMut};
+use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 /// The host's choice of lock.
 ///
@@ -6,6 +7,10 @@ use core::ops::{Deref, DerefMut};
 pub trait Locks: 'static {
     /// A reader-writer lock around a `T`.
     type RwLock<T: Send + Sync>: RwLock<T> + Send + Sync;
+    /// The lock of a shard, which is read far more often than any other.
+    type ShardLock<T: Send + Sync>: RwLock<T> + Send + Sync;
+    /// The counter of hits.
+    type Counter: Counter;
 }
 
 /// A reader-writer lock that does not poison.
@@ -14,8 +19,31 @@ pub trait RwLock<T> {
     fn new(value: T) -> Self;
     /// Waits for shared access.
     fn read(&self) -> impl Deref<Target = T>;
+    /// Shared access for a hit, which is over at once and waits for nothing but the ledger.
+    #[inline]
+    fn read_briefly<R>(&self, look: impl FnOnce(&T) -> R) -> R {
+        look(&self.read())
+    }
     /// Waits for exclusive access.
     fn write(&self) -> impl DerefMut<Target = T>;
+}
+
+/// A count that many threads add to.
+pub trait Counter: Default + Send + Sync {
+    /// Adds one.
+    fn increment(&self);
+    /// The total.
+    fn sum(&self) -> u64;
+}
+
+impl Counter for AtomicU64 {
+    fn increment(&self) {
+        self.fetch_add(1, Relaxed);
+    }
+
+    fn sum(&self) -> u64 {
+        self.load(Relaxed)
+    }
 }
 
 /// Spin locks, for hosts with one thread.
@@ -23,6 +51,8 @@ pub struct Spin;
 
 impl Locks for Spin {
     type RwLock<T: Send + Sync> = spin::RwLock<T>;
+    type ShardLock<T: Send + Sync> = spin::RwLock<T>;
+    type Counter = AtomicU64;
 }
 
 impl<T> RwLock<T> for spin::RwLock<T> {

@@ -4,28 +4,28 @@ use std::borrow::Cow;
 use std::time::Duration;
 
 use pyo3::exceptions::{PyTypeError, PyValueError};
-use pyo3::intern;
 use pyo3::prelude::*;
 use pyo3::types::{PyBool, PyBytes, PyDelta, PyString};
+use pyo3::{ffi, intern};
 
 use crate::errors::wrong_type;
+use crate::imported;
 use crate::tags::PyTag;
 
-/// Starts the key of a decorated function's entry. No explicit key is stored with this start.
-pub(crate) const FUNCTION_KEY: &str = "\0f";
-/// Starts the hexadecimal bytes of a key that has a lone surrogate or starts with NUL itself.
-const ESCAPED_KEY: &str = "\0x";
+/// Starts the hexadecimal bytes of a key that has a lone surrogate or starts with NUL itself. Any
+/// other stored key that starts with NUL is a decorated function's.
+const ESCAPED_KEY: &str = "\0\0";
 
 /// An explicit key as the core stores it.
 #[inline]
 pub(crate) fn key<'a>(key: &'a Bound<'_, PyAny>) -> PyResult<Cow<'a, str>> {
-    if let Ok(string) = key.cast::<PyString>()
-        && let Ok(text) = string.to_str()
-        && text.as_bytes().first() != Some(&0)
-    {
-        return Ok(Cow::Borrowed(text));
-    }
-    unusual_key(key).map(Cow::Owned)
+    plain_key(key).map_or_else(|| unusual_key(key).map(Cow::Owned), |text| Ok(Cow::Borrowed(text)))
+}
+
+/// A key that is stored as it is. It runs no Python code.
+#[inline]
+pub(crate) fn plain_key<'a>(key: &'a Bound<'_, PyAny>) -> Option<&'a str> {
+    utf8(key).filter(|text| text.as_bytes().first() != Some(&0))
 }
 
 #[cold]
@@ -44,11 +44,6 @@ fn unusual_key(key: &Bound<'_, PyAny>) -> PyResult<String> {
     Ok(format!("{ESCAPED_KEY}{}", bytes.call_method0(intern!(py, "hex"))?))
 }
 
-/// A stored key for a message: a decorated function's reads like its call.
-pub(crate) fn readable_key(stored: &str) -> &str {
-    stored.strip_prefix(FUNCTION_KEY).unwrap_or(stored)
-}
-
 /// A stored key as the application knows it.
 pub(crate) fn python_key<'py>(py: Python<'py>, stored: &str) -> PyResult<Bound<'py, PyAny>> {
     match stored.strip_prefix(ESCAPED_KEY) {
@@ -56,7 +51,10 @@ pub(crate) fn python_key<'py>(py: Python<'py>, stored: &str) -> PyResult<Bound<'
             .get_type::<PyBytes>()
             .call_method1(intern!(py, "fromhex"), (digits,))?
             .call_method1(intern!(py, "decode"), ("utf-8", "surrogatepass")),
-        None => Ok(PyString::new(py, readable_key(stored)).into_any()),
+        None if stored.starts_with('\0') => {
+            imported!(py, "unstale._call_keys", "readable")?.call1((stored,))
+        }
+        None => Ok(PyString::new(py, stored).into_any()),
     }
 }
 
@@ -85,5 +83,24 @@ pub(crate) fn callable(name: &str, value: &Bound<'_, PyAny>) -> PyResult<()> {
         Ok(())
     } else {
         Err(wrong_type(&format!("{name} must be callable"), value))
+    }
+}
+
+/// The text of a `str` that has no lone surrogate. It leaves no error to be dropped.
+#[inline]
+pub(crate) fn utf8<'a>(string: &'a Bound<'_, PyAny>) -> Option<&'a str> {
+    let mut length = 0;
+    // SAFETY: `string` is alive for 'a. The call returns its cached UTF-8 form, which lives as long
+    // as it does, or null with an error set.
+    unsafe {
+        let bytes = ffi::PyUnicode_AsUTF8AndSize(string.as_ptr(), &mut length);
+        if bytes.is_null() {
+            ffi::PyErr_Clear();
+            return None;
+        }
+        Some(std::str::from_utf8_unchecked(std::slice::from_raw_parts(
+            bytes.cast(),
+            length as usize,
+        )))
     }
 }

@@ -28,7 +28,9 @@ fn exception(error: unstale::Error) -> PyErr {
     } else if error == unstale::Error::ForeignTicket {
         PyValueError::new_err(message)
     } else if let unstale::Error::Cycle { key } = error {
-        let key = crate::arguments::readable_key(&key).into();
+        let readable =
+            |py: Python<'_>| crate::arguments::python_key(py, &key).map(|key| key.to_string());
+        let key = Python::attach(readable).unwrap_or_default();
         Error::new_err(unstale::Error::Cycle { key }.to_string())
     } else {
         Error::new_err(message)

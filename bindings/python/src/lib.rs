@@ -8,6 +8,7 @@ mod block;
 mod cache;
 mod context;
 mod errors;
+mod fast_calls;
 mod function;
 mod read_through;
 mod tags;
@@ -26,6 +27,7 @@ mod _native {
         block::Block,
         cache::{BaseCache, Ticket},
         context::depends_on,
+        fast_calls::fast_get,
         function::Function,
         read_through::{AsyncRead, Step},
         tags::{PyTag, row, table},

@@ -11,7 +11,7 @@ mod store;
 use alloc::boxed::Box;
 use alloc::sync::Arc;
 use alloc::vec::Vec;
-use core::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use core::time::Duration;
 
 pub use audit::{Audit, Explanation};
@@ -71,8 +71,7 @@ pub(crate) struct CacheId(Revision);
 /// Aligned so that two shards never share a cache line.
 #[repr(align(128))]
 struct Cell<V: Value, L: Locks> {
-    hits: AtomicU64,
-    shard: L::RwLock<Shard<V>>,
+    shard: L::ShardLock<Shard<V>>,
 }
 
 /// A cache that stays true to a transactional database.
@@ -96,6 +95,7 @@ pub struct Cache<V: Value, L: Locks = Spin> {
     gate: Gate,
     ledger: L::RwLock<Ledger>,
     usage: Usage,
+    hits: L::Counter,
     counters: Counters,
     /// Whether any entry has ever depended on a key. Until then a key's change needs one shard.
     has_derived: AtomicBool,
@@ -108,7 +108,7 @@ impl<V: Value, L: Locks> Cache<V, L> {
     pub fn new(mut config: Config, seed: u64, clock: &impl Clock) -> Arc<Self> {
         config.max_entries = config.max_entries.min(MAX_ENTRIES);
         config.shards = config.shards.clamp(1, 1024).next_power_of_two();
-        let cell = |_| Cell { hits: AtomicU64::new(0), shard: RwLock::new(Shard::default()) };
+        let cell = |_| Cell { shard: RwLock::new(Shard::default()) };
         Arc::new(Self {
             id: CacheId(Revision::next()),
             hasher: Hasher::new(seed),
@@ -116,6 +116,7 @@ impl<V: Value, L: Locks> Cache<V, L> {
             gate: Gate::new(),
             ledger: RwLock::new(Ledger::new(config.replica_lag, clock.now())),
             usage: Usage::default(),
+            hits: L::Counter::default(),
             counters: Counters::default(),
             has_derived: AtomicBool::new(false),
             closed: AtomicBool::new(false),

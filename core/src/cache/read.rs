@@ -7,7 +7,7 @@ use smallvec::SmallVec;
 use super::Cache;
 use crate::shard::{Entry, Shard};
 use crate::signal::Signal;
-use crate::{Clock, Error, Locks, Refusal, RwLock, Scope, Tag, Time, Value, limits};
+use crate::{Clock, Counter, Error, Locks, Refusal, RwLock, Scope, Tag, Time, Value, limits};
 
 /// Why a read found nothing to serve.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -41,15 +41,15 @@ impl<V: Value, L: Locks> Cache<V, L> {
     /// The fast path of [`read`](Self::read), for a caller outside any transaction or loader.
     ///
     /// It counts a hit. The caller counts a miss once it knows that there is no load to share.
-    #[inline]
+    #[inline(always)]
     pub fn get(&self, key: &str, clock: &impl Clock) -> Result<V, Miss> {
         let hash = self.hasher.key(key);
-        let cell = self.cell(hash);
-        let shard = cell.shard.read();
-        let entry = self.serve(&shard, hash, key, clock)?;
-        entry.touch();
-        cell.hits.fetch_add(1, Relaxed);
-        Ok(entry.value.clone())
+        self.cell(hash).shard.read_briefly(|shard| {
+            let entry = self.serve(shard, hash, key, clock)?;
+            entry.touch();
+            self.hits.increment();
+            Ok(entry.value.clone())
+        })
     }
 
     /// Reads a key as `scope` sees it, counting a hit as [`get`](Self::get) does.
@@ -105,14 +105,14 @@ impl<V: Value, L: Locks> Cache<V, L> {
             }
         }
         if is_use && found.is_ok() {
-            self.cell(hash).hits.fetch_add(1, Relaxed);
+            self.hits.increment();
         }
         Ok(found.map(|found| found.value))
     }
 
     /// The entry, if anyone may be served it. The caller holds the shard's lock, so a fence that
     /// covers the entry cannot have ended, nor a lease been renewed past its change, meanwhile.
-    #[inline]
+    #[inline(always)]
     pub(super) fn serve<'a>(
         &self,
         shard: &'a Shard<V>,

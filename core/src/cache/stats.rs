@@ -4,7 +4,7 @@ use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use core::time::Duration;
 
 use super::{Cache, Miss};
-use crate::{Clock, Locks, RwLock, Time, Value};
+use crate::{Clock, Counter, Locks, RwLock, Time, Value};
 
 /// Counts since the cache was made.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -77,7 +77,7 @@ impl<V: Value, L: Locks> Cache<V, L> {
         let counters = &self.counters;
         let proved = self.ledger.read().leases.proved();
         Stats {
-            hits: self.cells.iter().map(|cell| cell.hits.load(Relaxed)).sum(),
+            hits: self.hits.sum(),
             misses: counters.misses.load(Relaxed),
             loads: counters.loads.load(Relaxed),
             rejected_fills: counters.rejected_fills.load(Relaxed),

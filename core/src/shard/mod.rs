@@ -123,11 +123,11 @@ impl<V> Default for Shard<V> {
 }
 
 impl<V> Shard<V> {
-    #[inline]
+    #[inline(always)]
     pub(crate) fn find(&self, hash: Signal, key: &str) -> Option<(Id, &Entry<V>)> {
         self.index.iter_hash(hash.hash()).find_map(|&id| {
             let entry = self.entries.get(id.index())?;
-            (entry.key.as_str() == key).then_some((id, entry))
+            same_bytes(entry.key.as_bytes(), key.as_bytes()).then_some((id, entry))
         })
     }
 
@@ -270,4 +270,19 @@ impl<V> Shard<V> {
         ensure(links == self.links.len(), "a tag link outlived its entry")?;
         ensure(self.links.is_consistent(hasher), "a tag list is broken")
     }
+}
+
+/// `==`, without the call to `memcmp` for the lengths that most keys have.
+#[inline(always)]
+fn same_bytes(one: &[u8], other: &[u8]) -> bool {
+    fn same_ends<const N: usize>(one: &[u8], other: &[u8]) -> bool {
+        one.first_chunk::<N>() == other.first_chunk() && one.last_chunk::<N>() == other.last_chunk()
+    }
+    one.len() == other.len()
+        && match one.len() {
+            4..8 => same_ends::<4>(one, other),
+            8..=16 => same_ends::<8>(one, other),
+            17..=32 => same_ends::<16>(one, other),
+            _ => one == other,
+        }
 }

@@ -28,8 +28,10 @@ fn time(keys: &[String], threads: usize, read: impl Fn(&str) -> Option<u64> + Sy
         start.elapsed().as_secs_f64() * 1e9 / (PASSES * keys.len()) as f64
     };
     std::thread::scope(|scope| {
-        let workers: Vec<_> = (0..threads).map(|thread| scope.spawn(move || work(thread))).collect();
-        workers.into_iter().map(|worker| worker.join().expect("a reader failed")).sum::<f64>() / threads as f64
+        let workers: Vec<_> =
+            (0..threads).map(|thread| scope.spawn(move || work(thread))).collect();
+        workers.into_iter().map(|worker| worker.join().expect("a reader failed")).sum::<f64>()
+            / threads as f64
     })
 }
 

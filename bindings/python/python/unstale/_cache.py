@@ -12,8 +12,9 @@ from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar
 
 from ._async_read import read_through
 from ._block import TransactionBlock
-from ._decorator import CachedFunction, Names, decorate
-from ._native import BaseCache, ManualClock, Tag
+from ._call_keys import Names
+from ._decorator import CachedFunction, decorate
+from ._native import BaseCache, ManualClock, Tag, fast_get
 from ._records import Stats
 
 if TYPE_CHECKING:
@@ -170,6 +171,10 @@ class Cache(BaseCache):
 
     def __reduce__(self) -> str:
         raise TypeError("a Cache lives in one process, and cannot be copied or pickled")
+
+
+# The interpreter calls a native method fastest when the object's own class defines it.
+Cache.get = fast_get(Cache)  # type: ignore[method-assign]
 
 
 def _expect(name: str, value: object, kind: type | tuple[type, ...], description: str) -> None:

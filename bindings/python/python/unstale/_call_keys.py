@@ -1,12 +1,15 @@
-"""How the less common argument types are written in a decorated function's key."""
+"""The parts of a decorated function's keys that are not native: its name, and rarer arguments."""
 
 from __future__ import annotations
 
+import base64
 import datetime
 import decimal
 import enum
+import hashlib
+import itertools
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 _LITERALS: dict[type, Callable[[Any], str]] = {
@@ -33,6 +36,38 @@ _PARTS: dict[type, Callable[[Any], tuple[object, ...]]] = {
     int: lambda value: (int.__index__(value),),
     float: lambda value: (float.__float__(value),),
 }
+
+
+# A key starts with a short digest of its function's name, so that most fit in their entry.
+_NAMES_BY_DIGEST: dict[str, str] = {}
+
+
+class Names:
+    """Gives each function of a cache a key prefix of its own.
+
+    Lambdas and closures can share a qualified name. They are numbered in the order in which they
+    are decorated, which is the same in every process of a program.
+    """
+
+    def __init__(self) -> None:
+        self._counters: dict[str, Iterator[int]] = {}
+
+    def claim(self, function: object) -> str:
+        name = qualified_name(function)
+        digest = base64.b64encode(hashlib.sha256(ascii(name).encode()).digest()[:6]).decode()
+        _NAMES_BY_DIGEST[digest] = name
+        # Counted by digest, so that even two names with one digest stay apart.
+        number = next(self._counters.setdefault(digest, itertools.count(1)))
+        return f"\0{digest}" if number == 1 else f"\0{digest}#{number}#"
+
+
+def readable(key: str) -> str:
+    """A stored key written like its call, such as `shop.price(10003)`."""
+    name, arguments = _NAMES_BY_DIGEST[key[1:9]], key[9:]
+    if arguments.startswith("#"):
+        _, number, arguments = arguments.split("#", 2)
+        name = f"{name}#{number}"
+    return f"{name}({arguments.removesuffix(',')})"
 
 
 def describe(value: object) -> tuple[str, tuple[object, ...] | None]:

@@ -4,13 +4,12 @@ from __future__ import annotations
 
 import functools
 import inspect
-import itertools
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from typing import Any, Concatenate, NamedTuple, ParamSpec, Protocol, TypeVar, cast, overload
 
 from . import _native
 from ._async_read import call_cached
-from ._call_keys import qualified_name
+from ._call_keys import Names, qualified_name
 from ._records import Explanation
 
 P = ParamSpec("P")
@@ -65,22 +64,6 @@ class Shape(NamedTuple):
     ignored_keywords: list[str]
 
 
-class Names:
-    """Gives each function of a cache a name of its own.
-
-    Lambdas and closures can share a qualified name. They are numbered in the order in which they
-    are decorated, which is the same in every process of a program.
-    """
-
-    def __init__(self) -> None:
-        self._counters: dict[str, Iterator[int]] = {}
-
-    def claim(self, function: object) -> str:
-        name = qualified_name(function)
-        number = next(self._counters.setdefault(name, itertools.count(1)))
-        return name if number == 1 else f"{name}#{number}"
-
-
 def decorate(
     cache: _native.BaseCache,
     names: Names,
@@ -104,7 +87,7 @@ def decorate(
         cache,
         function,
         shape=_shape(function, ignore),
-        name=names.claim(function),
+        prefix=names.claim(function),
         key=key,
         tags=tags,
         ttl=ttl,

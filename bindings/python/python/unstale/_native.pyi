@@ -23,6 +23,7 @@ __all__ = [
     "Ticket",
     "Transaction",
     "depends_on",
+    "fast_get",
     "row",
     "table",
 ]
@@ -102,6 +103,8 @@ class BaseCache:
     def _counts(self) -> dict[str, Any]: ...
     def _check(self) -> tuple[int, int]: ...
 
+def fast_get(subclass: type[BaseCache]) -> Any: ...
+
 @final
 class Transaction:
     """A cache's view of a database transaction."""
@@ -171,7 +174,7 @@ class Function:
         cache: BaseCache,
         function: object,
         *,
-        name: str,
+        prefix: str,
         shape: Shape,
         key: object,
         tags: object,

@@ -66,7 +66,9 @@ impl<'a, 'py> Call<'a, 'py> {
     }
 
     pub(crate) fn get(&self, key: &str) -> PyResult<Option<Bound<'py, PyAny>>> {
-        self.state.deliver(self.py(), self.read(key, true)?)
+        let found =
+            self.read(key, true)?.inspect_err(|&miss| self.state.engine.core().count_miss(miss));
+        found.ok().map(|value| value.into_reader(self.py())).transpose()
     }
 
     pub(crate) fn get_or_load(

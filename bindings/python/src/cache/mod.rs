@@ -28,19 +28,6 @@ pub(crate) struct State {
     weigher: Option<Py<PyAny>>,
 }
 
-impl State {
-    /// The outcome of a plain read, counted if it is a miss.
-    #[inline]
-    fn deliver<'py>(
-        &self,
-        py: Python<'py>,
-        found: Result<Stored, Miss>,
-    ) -> PyResult<Option<Bound<'py, PyAny>>> {
-        let found = found.inspect_err(|&miss| self.engine.core().count_miss(miss));
-        found.ok().map(|value| value.into_reader(py)).transpose()
-    }
-}
-
 /// Proof of when a read of the database began. One ticket serves many fills.
 #[pyclass(frozen, module = "unstale")]
 pub(crate) struct Ticket(unstale::raw::Ticket);
@@ -53,6 +40,15 @@ impl BaseCache {
     #[inline]
     pub(crate) fn opened(&self) -> Option<&State> {
         self.0.get()
+    }
+
+    /// A `get` outside any block or loader, with a usual key. It runs no Python code, and `None`
+    /// only means that the full path must decide.
+    #[inline(always)]
+    pub(crate) fn quick_get(&self, key: &Bound<'_, PyAny>) -> Option<Result<Stored, Miss>> {
+        let engine = &self.opened().filter(|_| context::is_plain(key.py()))?.engine;
+        let key = arguments::plain_key(key).filter(|key| key.len() <= limits::MAX_TEXT_BYTES)?;
+        Some(engine.get(key).inspect_err(|&miss| engine.core().count_miss(miss)))
     }
 
     #[inline]
@@ -106,13 +102,7 @@ impl BaseCache {
         key: &Bound<'py, PyAny>,
         default: Option<Bound<'py, PyAny>>,
     ) -> PyResult<Option<Bound<'py, PyAny>>> {
-        let (py, state, key) = (this.py(), this.get().state()?, arguments::key(key)?);
-        let found = if context::is_plain(py) && key.len() <= limits::MAX_TEXT_BYTES {
-            state.deliver(py, state.engine.get(&key))?
-        } else {
-            Call::new(this, None)?.get(&key)?
-        };
-        Ok(found.or(default))
+        Ok(Call::new(this, None)?.get(&arguments::key(key)?)?.or(default))
     }
 
     fn __contains__(this: &Bound<'_, Self>, key: &Bound<'_, PyAny>) -> PyResult<bool> {

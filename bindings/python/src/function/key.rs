@@ -1,4 +1,5 @@
-//! The key of a call: text that reads like the call, and is the same in every process.
+//! The key of a call: a digest of the function's name, then the arguments.
+//! It is the same in every process.
 //!
 //! Each argument is written as a Python literal, so types stay apart and nothing runs together.
 
@@ -11,17 +12,35 @@ use smallvec::SmallVec;
 use unstale::raw::core::limits::MAX_TEXT_BYTES;
 
 use super::shape::Arguments;
+use crate::arguments::utf8;
 use crate::errors::LimitError;
 use crate::imported;
 
 const MAX_TUPLE_DEPTH: usize = 100;
 
-pub(super) struct Key(SmallVec<[u8; 128]>);
+/// How every key of one function starts, from `unstale._call_keys.Names`.
+pub(super) struct Prefix {
+    /// Padded, since a copy of fixed size needs no call.
+    bytes: [u8; 32],
+    len: usize,
+}
+
+impl Prefix {
+    pub(super) fn new(text: &str) -> Option<Self> {
+        let mut bytes = [0; 32];
+        bytes.get_mut(..text.len())?.copy_from_slice(text.as_bytes());
+        Some(Self { bytes, len: text.len() })
+    }
+}
+
+pub(super) struct Key(SmallVec<[u8; 64]>);
 
 impl Key {
-    #[inline]
-    pub(super) fn new() -> Self {
-        Self(SmallVec::new())
+    #[inline(always)]
+    pub(super) fn new(prefix: &Prefix) -> Self {
+        let mut buffer = [0; 64];
+        buffer[..32].copy_from_slice(&prefix.bytes);
+        Self(SmallVec::from_buf_and_len(buffer, prefix.len))
     }
 
     #[inline]
@@ -30,22 +49,29 @@ impl Key {
         unsafe { std::str::from_utf8_unchecked(&self.0) }
     }
 
-    #[inline]
     pub(super) fn push_str(&mut self, text: &str) {
         self.0.extend_from_slice(text.as_bytes());
     }
 
-    /// Ends the list that was begun by a `(`. Each item is followed by a comma.
-    #[inline]
-    pub(super) fn close(&mut self) {
-        match self.0.last_mut() {
-            Some(last @ b',') => *last = b')',
-            _ => self.0.push(b')'),
+    /// Adds `text` between `quotes` of them, 0 or 1, and then the comma that follows every item.
+    #[inline(always)]
+    fn push_item(&mut self, text: &str, quotes: usize) {
+        let (start, added) = (self.0.len(), text.len() + 2 * quotes + 1);
+        self.0.reserve(added);
+        // SAFETY: `reserve` has made room for the `added` bytes, all of which are written here.
+        // Without quotes, the text and the comma overwrite them.
+        unsafe {
+            let end = self.0.as_mut_ptr().add(start);
+            end.write(b'\'');
+            end.add(quotes).copy_from_nonoverlapping(text.as_ptr(), text.len());
+            end.add(quotes + text.len()).write(b'\'');
+            end.add(added - 1).write(b',');
+            self.0.set_len(start + added);
         }
     }
 
     /// Adds an item of one of the commonest types, without running any Python code.
-    #[inline]
+    #[inline(always)]
     pub(super) fn push_simple(&mut self, value: &Bound<'_, PyAny>) -> bool {
         if value.is_exact_instance_of::<PyInt>() {
             let mut overflow = 0;
@@ -55,20 +81,17 @@ impl Key {
             if overflow != 0 {
                 return false;
             }
-            self.push_str(itoa::Buffer::new().format(number));
+            self.push_item(itoa::Buffer::new().format(number), 0);
         } else if value.is_exact_instance_of::<PyString>() {
             let Some(text) = utf8(value).filter(|text| is_bare(text)) else { return false };
-            self.0.push(b'\'');
-            self.push_str(text);
-            self.0.push(b'\'');
+            self.push_item(text, 1);
         } else if value.is_none() {
-            self.push_str("None");
+            self.push_item("None", 0);
         } else if let Ok(flag) = value.cast_exact::<PyBool>() {
-            self.push_str(if flag.is_true() { "True" } else { "False" });
+            self.push_item(if flag.is_true() { "True" } else { "False" }, 0);
         } else {
             return false;
         }
-        self.0.push(b',');
         true
     }
 
@@ -85,7 +108,7 @@ impl Key {
             }
             self.0.push(b'(');
             tuple.as_slice().iter().try_for_each(|item| self.push(item, depth + 1))?;
-            self.close();
+            self.0.push(b')');
         } else if let Ok(number) = value.cast_exact::<PyFloat>() {
             write!(self.0, "{:?}", number.value())?;
         } else if value.get_type().is(imported!(py, "uuid", "UUID")?) {
@@ -139,23 +162,4 @@ impl Key {
 fn is_bare(text: &str) -> bool {
     text.len() > MAX_TEXT_BYTES
         || !text.bytes().fold(false, |found, byte| found | (byte == b'\'') | (byte == b'\\'))
-}
-
-/// A `str`'s text, unless it has a lone surrogate. It leaves no error to be dropped.
-#[inline]
-fn utf8<'a>(string: &'a Bound<'_, PyAny>) -> Option<&'a str> {
-    let mut length = 0;
-    // SAFETY: `string` is alive for 'a. The call returns its cached UTF-8 form, which lives as long
-    // as it does, or null with an error set.
-    unsafe {
-        let bytes = ffi::PyUnicode_AsUTF8AndSize(string.as_ptr(), &mut length);
-        if bytes.is_null() {
-            ffi::PyErr_Clear();
-            return None;
-        }
-        Some(std::str::from_utf8_unchecked(std::slice::from_raw_parts(
-            bytes.cast(),
-            length as usize,
-        )))
-    }
 }

@@ -2,42 +2,41 @@
 
 mod key;
 mod shape;
-mod vectorcall;
 
 use std::time::Duration;
 
+use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
 use pyo3::types::{PyDict, PyTuple};
 use pyo3::{PyTraverseError, PyVisit, ffi, intern};
 use unstale::raw::core::Changes;
 
-use key::Key;
+use key::{Key, Prefix};
 use shape::{Arguments, Keyword, Shape};
 
-use crate::arguments::{self, FUNCTION_KEY};
+use crate::arguments;
 use crate::cache::{BaseCache, Call};
 use crate::read_through::AsyncRead;
 use crate::tags::{self, Tags};
 use crate::value::Stored;
-use crate::{audit, context, imported};
+use crate::{audit, context, fast_calls, imported};
 
 static OPEN_SHAPE: Shape = Shape::OPEN;
 
 /// A function whose results are cached.
 #[pyclass(frozen, dict, weakref, module = "unstale._native")]
 pub(crate) struct Function {
-    vectorcall: ffi::vectorcallfunc,
+    pub(crate) vectorcall: ffi::vectorcallfunc,
     cache: Py<BaseCache>,
     function: Py<PyAny>,
-    /// Its keys up to and including the opening bracket.
-    prefix: String,
+    prefix: Prefix,
     shape: Shape,
     plain_arity: Option<usize>,
     key: Option<Py<PyAny>>,
     tags_of_call: Option<Py<PyAny>>,
     fixed_tags: Tags,
     ttl: Option<Duration>,
-    is_async: bool,
+    pub(crate) is_async: bool,
 }
 
 /// A call as `tp_call` gets it.
@@ -64,8 +63,8 @@ impl<'a, 'py> Packed<'a, 'py> {
 impl Function {
     /// A hit outside any block or loader, on simple arguments. It runs no Python code, and `None`
     /// only means that the full path must decide.
-    #[inline]
-    fn quick_hit<'a, 'py: 'a>(
+    #[inline(always)]
+    pub(crate) fn quick_hit<'a, 'py: 'a>(
         &'a self,
         py: Python<'py>,
         args: &'a [Bound<'py, PyAny>],
@@ -75,8 +74,7 @@ impl Function {
         if self.key.is_some() || !context::is_plain(py) {
             return None;
         }
-        let mut key = Key::new();
-        key.push_str(&self.prefix);
+        let mut key = Key::new(&self.prefix);
         let is_simple = if self.plain_arity == Some(args.len()) && keywords.size_hint().1 == Some(0)
         {
             args.iter().all(|value| key.push_simple(value))
@@ -87,7 +85,6 @@ impl Function {
         if !is_simple || !state.sampler.pass() {
             return None;
         }
-        key.close();
         state.engine.get(key.as_str()).ok()
     }
 
@@ -97,8 +94,7 @@ impl Function {
         omit_ignored: bool,
     ) -> PyResult<(Arguments<'a, 'py>, Key)> {
         let (py, args) = (call.args.py(), call.args.as_slice());
-        let mut key = Key::new();
-        key.push_str(&self.prefix);
+        let mut key = Key::new(&self.prefix);
         let bound = match self.shape.bind(py, args, call.keywords(), omit_ignored) {
             Some(bound) => bound,
             None => {
@@ -116,7 +112,6 @@ impl Function {
             Some(key_of_call) => key.push(&bound.pass_to(key_of_call.bind(py))?, 0)?,
             None => key.push_arguments(&bound)?,
         }
-        key.close();
         Ok((bound, key))
     }
 
@@ -131,12 +126,12 @@ impl Function {
 #[pymethods]
 impl Function {
     #[staticmethod]
-    #[pyo3(signature = (cache, function, *, name, shape, key, tags, ttl, is_async))]
+    #[pyo3(signature = (cache, function, *, prefix, shape, key, tags, ttl, is_async))]
     #[expect(clippy::too_many_arguments, reason = "they are Python's keyword arguments")]
     fn _create<'py>(
         cache: Py<BaseCache>,
         function: Bound<'py, PyAny>,
-        name: &str,
+        prefix: &str,
         shape: Bound<'py, PyAny>,
         key: Option<Py<PyAny>>,
         tags: Option<Bound<'py, PyAny>>,
@@ -145,10 +140,11 @@ impl Function {
     ) -> PyResult<Bound<'py, Self>> {
         let (py, shape) = (function.py(), shape.extract::<Shape>()?);
         let this = Self {
-            vectorcall: vectorcall::entry,
+            vectorcall: fast_calls::call_function,
             cache,
             function: function.unbind(),
-            prefix: format!("{FUNCTION_KEY}{name}("),
+            prefix: Prefix::new(prefix)
+                .ok_or_else(|| PyValueError::new_err("the prefix is too long"))?,
             plain_arity: shape.plain_arity(),
             shape,
             key,
@@ -157,7 +153,7 @@ impl Function {
             ttl: arguments::ttl(ttl)?,
             is_async,
         };
-        Bound::new(py, this).inspect(vectorcall::enable)
+        Bound::new(py, this).inspect(fast_calls::enable_vectorcall)
     }
 
     #[pyo3(signature = (*args, **kwargs))]
@@ -256,8 +252,8 @@ impl Function {
         this.getattr(intern!(this.py(), "__qualname__"))
     }
 
-    fn __repr__(&self) -> String {
-        format!("<cached function {}>", arguments::readable_key(&self.prefix).trim_end_matches('('))
+    fn __repr__(&self, py: Python<'_>) -> PyResult<String> {
+        Ok(format!("<cached {}>", self.function.bind(py).repr()?))
     }
 
     fn __traverse__(&self, visit: PyVisit<'_>) -> Result<(), PyTraverseError> {

@@ -25,7 +25,7 @@ pub(super) struct Shape {
     pub(super) ignored_keywords: Vec<String>,
 }
 
-pub(super) type Keyword<'a, 'py> = (&'a Bound<'py, PyAny>, &'a Bound<'py, PyAny>);
+pub(crate) type Keyword<'a, 'py> = (&'a Bound<'py, PyAny>, &'a Bound<'py, PyAny>);
 
 /// A call's arguments, with the defaults filled in.
 pub(super) struct Arguments<'a, 'py> {

@@ -129,7 +129,7 @@ impl<V: Value> Engine<V> {
     }
 
     /// See [`CoreCache::get`].
-    #[inline]
+    #[inline(always)]
     pub fn get(&self, key: &str) -> Result<V, Miss> {
         self.core().get(key, self.clock())
     }

@@ -3,11 +3,13 @@
 //! A binding keeps its own record of the current transaction and loader, and passes it as a
 //! [`Scope`].
 
+mod biased;
 mod engine;
 mod feed_port;
 mod flights;
 mod fork;
 mod owner;
+mod seats;
 mod sync;
 
 pub use engine::{Engine, Loading, Settings, Ticket, Turn};

@@ -4,7 +4,9 @@
 
 use std::ops::{Deref, DerefMut};
 use std::sync::PoisonError;
-pub(crate) use std::sync::{Condvar, Mutex, MutexGuard, RwLock};
+pub(crate) use std::sync::{
+    Condvar, Mutex, MutexGuard, RwLock, RwLockReadGuard, RwLockWriteGuard, atomic,
+};
 pub(crate) use std::thread;
 
 /// The locks of a host with threads.
@@ -12,6 +14,8 @@ pub struct Threads;
 
 impl unstale_core::Locks for Threads {
     type RwLock<T: Send + Sync> = Lock<T>;
+    type ShardLock<T: Send + Sync> = super::biased::Biased<T>;
+    type Counter = super::seats::Tally;
 }
 
 /// No application code runs under a lock, so poisoning has nothing to report.
@@ -35,4 +39,13 @@ impl<T> unstale_core::RwLock<T> for Lock<T> {
 
 pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+/// Waits a little for another thread's hit, which is over in nanoseconds unless it was preempted.
+pub(crate) fn pause(attempt: u64) {
+    match attempt {
+        ..64 => std::hint::spin_loop(),
+        64..128 => thread::yield_now(),
+        _ => thread::sleep(std::time::Duration::from_micros(50)),
+    }
 }
