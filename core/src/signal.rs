@@ -71,7 +71,7 @@ impl Hasher {
         Self { seed, shared: SharedSeed::from_u64(seed.rotate_left(32) ^ NAME) }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn text(&self, text: &str) -> u64 {
         let mut hasher = FoldHasher::with_seed(self.seed, &self.shared);
         hasher.write(text.as_bytes());
@@ -79,7 +79,7 @@ impl Hasher {
     }
 
     /// A key's signal, which is also its hash in the shard's index.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn key(&self, key: &str) -> Signal {
         Signal::plain(self.text(key))
     }

@@ -1,7 +1,7 @@
 //! A transaction, or a savepoint in one, as `unstale._block` and the handles drive it.
 
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
 
 use pyo3::prelude::*;
 use pyo3::{PyTraverseError, PyVisit};
@@ -22,6 +22,8 @@ struct Shared {
     owner: Owner,
     /// The caches that it has staged work for. They must not be collected before it ends.
     caches: Mutex<Vec<Py<BaseCache>>>,
+    /// Its staged predicates, which the core holds inside closures that the collector cannot see.
+    predicates: Mutex<Vec<Weak<Py<PyAny>>>>,
     /// An `unstale._session.Session`, if there is a connection.
     session: Option<Py<PyAny>>,
 }
@@ -56,7 +58,12 @@ impl Block {
         session: Option<Py<PyAny>>,
     ) -> PyResult<Arc<Shared>> {
         let owner = cache.state()?.engine.begin(options, scope);
-        Ok(Arc::new(Shared { owner, caches: Mutex::default(), session }))
+        Ok(Arc::new(Shared {
+            owner,
+            caches: Mutex::default(),
+            predicates: Mutex::default(),
+            session,
+        }))
     }
 
     fn new(
@@ -123,6 +130,10 @@ impl Block {
         let is_eager =
             self.kind == Kind::Eager || (self.kind == Kind::Deferred && !self.is_innermost());
         Ok(if is_eager { transaction.eager() } else { transaction.clone() })
+    }
+
+    pub(crate) fn note_predicate(&self, predicate: &Arc<Py<PyAny>>) {
+        lock(&self.shared.predicates).push(Arc::downgrade(predicate));
     }
 
     fn end(&self, how: fn(&CoreTransaction, &Clock) -> Result<(), unstale::Error>) -> PyResult<()> {
@@ -250,6 +261,9 @@ impl Block {
             return Ok(());
         }
         visit.call(&self.shared.session)?;
+        for predicate in lock(&self.shared.predicates).iter().filter_map(Weak::upgrade) {
+            visit.call(&*predicate)?;
+        }
         for cache in lock(&self.shared.caches).iter() {
             visit.call(cache)?;
             if let (Ok(transaction), Some(state)) = (self.shared.owner.core(), cache.get().opened())

@@ -1,7 +1,7 @@
 //! The transaction block and the loader that a call is made in, carried by a context variable.
 
 use std::ptr::null_mut;
-use std::sync::atomic::{AtomicPtr, Ordering::Relaxed};
+use std::sync::atomic::{AtomicPtr, AtomicUsize, Ordering::Relaxed};
 
 use pyo3::prelude::*;
 use pyo3::types::PyTuple;
@@ -15,6 +15,9 @@ use crate::tags;
 
 /// A `ContextVar` that is unset, or holds a [`Frame`]. It is never freed.
 static VARIABLE: AtomicPtr<ffi::PyObject> = AtomicPtr::new(null_mut());
+
+/// How many frames exist, in any context. While there is none, the variable need not be read.
+static FRAMES: AtomicUsize = AtomicUsize::new(0);
 
 pub(crate) fn init(py: Python<'_>) -> PyResult<()> {
     if VARIABLE.load(Relaxed).is_null() {
@@ -38,7 +41,7 @@ fn current_frame(py: Python<'_>) -> Option<Bound<'_, PyAny>> {
 /// Whether the caller is certainly outside every block and loader.
 #[inline]
 pub(crate) fn is_plain(py: Python<'_>) -> bool {
-    current_frame(py).is_none()
+    FRAMES.load(Relaxed) == 0 || current_frame(py).is_none()
 }
 
 /// A task inherits its frame and can outlive it, so the block or the load may be over.
@@ -57,11 +60,18 @@ impl Frame {
     }
 }
 
+impl Drop for Frame {
+    fn drop(&mut self) {
+        FRAMES.fetch_sub(1, Relaxed);
+    }
+}
+
 /// Undoes the setting of a frame.
 pub(crate) struct Token(pub(crate) Py<PyAny>);
 
 impl Token {
     fn set(py: Python<'_>, frame: Frame) -> PyResult<Self> {
+        FRAMES.fetch_add(1, Relaxed);
         let frame = Bound::new(py, frame)?;
         // SAFETY: both objects are alive, and the call returns a new reference or sets an error.
         let token = unsafe {

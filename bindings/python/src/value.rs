@@ -50,9 +50,8 @@ impl Stored {
         let (object, copying) = match walk.capture(value, 0)? {
             Capture::Immutable => (value.clone(), Copying::Shared),
             Capture::Copied(copy) if !walk.has_mutable_in_tuple => (copy, Copying::Plain),
-            // A reader's copy would walk a shared tuple once for each path to it.
-            Capture::Copied(copy) if !walk.has_repeat => (copy, Copying::ThroughTuples),
-            _ => (
+            Capture::Copied(copy) => (copy, Copying::ThroughTuples),
+            Capture::Other => (
                 imported!(value.py(), "unstale._values", "private_copy")?.call1((value,))?,
                 Copying::Deep,
             ),
@@ -136,7 +135,6 @@ enum Capture<'py> {
 struct Walk<'py> {
     /// Each container so far by address, kept alive, and whether it proved immutable.
     seen: HashMap<usize, (Bound<'py, PyAny>, bool)>,
-    has_repeat: bool,
     has_mutable_in_tuple: bool,
 }
 
@@ -156,7 +154,6 @@ impl<'py> Walk<'py> {
         }
         let address = value.as_ptr() as usize;
         if let Some(&(_, is_immutable)) = self.seen.get(&address) {
-            self.has_repeat = true;
             return Ok(if is_immutable { Capture::Immutable } else { Capture::Other });
         }
         self.seen.insert(address, (value.clone(), false));

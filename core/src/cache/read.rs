@@ -44,12 +44,15 @@ impl<V: Value, L: Locks> Cache<V, L> {
     #[inline(always)]
     pub fn get(&self, key: &str, clock: &impl Clock) -> Result<V, Miss> {
         let hash = self.hasher.key(key);
-        self.cell(hash).shard.read_briefly(|shard| {
-            let entry = self.serve(shard, hash, key, clock)?;
-            entry.touch();
-            self.hits.increment();
-            Ok(entry.value.clone())
-        })
+        self.cell(hash).shard.read_briefly(
+            #[inline(always)]
+            |shard| {
+                let entry = self.serve(shard, hash, key, clock)?;
+                entry.touch();
+                self.hits.increment();
+                Ok(entry.value.clone())
+            },
+        )
     }
 
     /// Reads a key as `scope` sees it, counting a hit as [`get`](Self::get) does.

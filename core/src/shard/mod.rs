@@ -125,10 +125,14 @@ impl<V> Default for Shard<V> {
 impl<V> Shard<V> {
     #[inline(always)]
     pub(crate) fn find(&self, hash: Signal, key: &str) -> Option<(Id, &Entry<V>)> {
-        self.index.iter_hash(hash.hash()).find_map(|&id| {
+        // A loop, since the compiler does not inline `find_map` here.
+        for &id in self.index.iter_hash(hash.hash()) {
             let entry = self.entries.get(id.index())?;
-            same_bytes(entry.key.as_bytes(), key.as_bytes()).then_some((id, entry))
-        })
+            if same_bytes(entry.key.as_bytes(), key.as_bytes()) {
+                return Some((id, entry));
+            }
+        }
+        None
     }
 
     pub(crate) fn tags(&self, entry: &Entry<V>) -> impl Iterator<Item = &Tag> + Clone {

@@ -11,12 +11,16 @@ from typing import Any
 from ._native import AsyncRead, Step
 
 
-async def call_cached(function: Any, args: tuple[object, ...], kwargs: dict[str, object] | None) -> Any:
+async def call_cached(
+    function: Any, args: tuple[object, ...], kwargs: dict[str, object] | None
+) -> Any:
     """A call of a decorated `async def`."""
     started = function._start(args, kwargs)
     if type(started) is not AsyncRead:
         return started
-    return await read_through(started, functools.partial(function.__wrapped__, *args, **kwargs or {}))
+    return await read_through(
+        started, functools.partial(function.__wrapped__, *args, **kwargs or {})
+    )
 
 
 async def read_through(read: AsyncRead, loader: Callable[[], Any]) -> Any:

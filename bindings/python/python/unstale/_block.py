@@ -31,7 +31,9 @@ class TransactionBlock:
 
     __slots__ = ("_block", "_cache", "_conn", "_is_nested", "_read_only", "_snapshot")
 
-    def __init__(self, cache: BaseCache, conn: object, read_only: bool, snapshot: bool | None) -> None:
+    def __init__(
+        self, cache: BaseCache, conn: object, read_only: bool, snapshot: bool | None
+    ) -> None:
         self._cache = cache
         self._conn = conn
         self._read_only = read_only
@@ -45,7 +47,10 @@ class TransactionBlock:
         return run_now(self._enter(can_await=False))
 
     def __exit__(
-        self, kind: type[BaseException] | None, error: BaseException | None, traceback: TracebackType | None
+        self,
+        kind: type[BaseException] | None,
+        error: BaseException | None,
+        traceback: TracebackType | None,
     ) -> None:
         if self._conn is None:
             self._exit_without_connection(failed=kind is not None)
@@ -58,7 +63,10 @@ class TransactionBlock:
         return await self._enter(can_await=True)
 
     async def __aexit__(
-        self, kind: type[BaseException] | None, error: BaseException | None, traceback: TracebackType | None
+        self,
+        kind: type[BaseException] | None,
+        error: BaseException | None,
+        traceback: TracebackType | None,
     ) -> None:
         failed = kind is not None
         if self._conn is None:
@@ -104,7 +112,9 @@ class TransactionBlock:
             outer = outer.parent
         adapter = outer.session.adapter if outer and outer.session else adapter_for(self._conn)
         if adapter.is_async and not can_await:
-            raise TransactionError("the connection is asynchronous: use 'async with cache.transaction(conn)'")
+            raise TransactionError(
+                "the connection is asynchronous: use 'async with cache.transaction(conn)'"
+            )
         self._is_nested = outer is not None
         if outer is not None and outer.session is not None:
             self._block = await _open_savepoint(outer, outer.session)
@@ -180,7 +190,7 @@ async def _commit(block: Block, session: Session) -> None:
     try:
         has_staged = block.has_staged
         health, source_id = await adapter.inspect(closely=has_staged)
-        if not block.is_innermost and adapter.is_full and session.savepoints:
+        if not block.is_innermost:
             session.failure = _BROKEN_SAVEPOINT
         if failure := _FAILURES.get(health, session.failure):
             raise TransactionError(failure)

@@ -63,7 +63,9 @@ class Cache(BaseCache):
         if (max_weight is None) != (weigher is None):
             raise ValueError("max_weight and weigher go together: give both or neither")
         if feed is not None:
-            raise TypeError(f"feed must be a feed or a list of feeds, not {type(feed).__qualname__}")
+            raise TypeError(
+                f"feed must be a feed or a list of feeds, not {type(feed).__qualname__}"
+            )
         _expect("copy", copy, bool, "True or False")
         _expect("name", name, str, "a str")
         _expect("verify", verify, (int, float), "a number from 0 to 1")
@@ -71,7 +73,9 @@ class Cache(BaseCache):
             raise ValueError(f"verify must be a number from 0 to 1, not {verify}")
         self._open(
             max_entries=_bound("max_entries", max_entries, sys.maxsize),
-            max_weight=_MAX_WEIGHT if max_weight is None else _bound("max_weight", max_weight, _MAX_WEIGHT),
+            max_weight=_MAX_WEIGHT
+            if max_weight is None
+            else _bound("max_weight", max_weight, _MAX_WEIGHT),
             weigher=None if weigher is None else _checked_weigher(weigher),
             ttl=ttl,
             copy=copy,
@@ -120,7 +124,9 @@ class Cache(BaseCache):
             ignore: The names of arguments that do not affect the result, such as a connection.
         """
         if misplaced:
-            raise TypeError("cached() takes keywords only: write @cache.cached(), with the brackets")
+            raise TypeError(
+                "cached() takes keywords only: write @cache.cached(), with the brackets"
+            )
 
         def decorator(function: Callable[P, T]) -> CachedFunction[P, T]:
             names = self._function_names

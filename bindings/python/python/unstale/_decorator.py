@@ -117,10 +117,16 @@ def _shape(function: Callable[..., object], ignore: Iterable[str]) -> Shape:
     named = [each for each in declared if each.kind not in (kind.VAR_POSITIONAL, kind.VAR_KEYWORD)]
     others = sorted(ignored - {each.name for each in named})
     if others and kind.VAR_KEYWORD not in kinds:
-        raise ValueError(f"ignore= names {others[0]!r}, which {qualified_name(function)} does not take")
+        raise ValueError(
+            f"ignore= names {others[0]!r}, which {qualified_name(function)} does not take"
+        )
     return Shape(
         parameters=[
-            Parameter(each.name, [] if each.default is kind.empty else [each.default], each.name in ignored)
+            Parameter(
+                each.name,
+                [] if each.default is kind.empty else [each.default],
+                each.name in ignored,
+            )
             for each in named
         ],
         positional=len(named) - kinds.count(kind.KEYWORD_ONLY),

@@ -68,10 +68,18 @@ class BaseCache:
     def ticket(self) -> Ticket:
         """Takes a ticket for `fill`. Call it before reading the database."""
     def fill(
-        self, key: str, value: object, ticket: Ticket, *, tags: _Tags = (), ttl: _Seconds | None = None
+        self,
+        key: str,
+        value: object,
+        ticket: Ticket,
+        *,
+        tags: _Tags = (),
+        ttl: _Seconds | None = None,
     ) -> bool:
         """Stores a value read after `ticket` was taken. False if it may be stale or dirty."""
-    def put(self, key: str, value: object, *, tags: _Tags = (), ttl: _Seconds | None = None) -> None:
+    def put(
+        self, key: str, value: object, *, tags: _Tags = (), ttl: _Seconds | None = None
+    ) -> None:
         """Stores a value. In a transaction it waits for the commit."""
     def invalidate(self, *keys: str, tags: _Tags = ()) -> None:
         """Drops what these keys and tags hit. In a transaction it waits for the commit."""
@@ -99,7 +107,9 @@ class BaseCache:
         clock: ManualClock | None,
         feeds: Sequence[tuple[float | None, bool]],
     ) -> None: ...
-    def _async_read(self, key: str, loader: object, tags: _Tags, ttl: _Seconds | None) -> AsyncRead: ...
+    def _async_read(
+        self, key: str, loader: object, tags: _Tags, ttl: _Seconds | None
+    ) -> AsyncRead: ...
     def _counts(self) -> dict[str, Any]: ...
     def _check(self) -> tuple[int, int]: ...
 
@@ -116,9 +126,16 @@ class Transaction:
         self, key: str, loader: Callable[[], _T], *, tags: _Tags = (), ttl: _Seconds | None = None
     ) -> _T: ...
     def aget_or_load(
-        self, key: str, loader: Callable[[], Awaitable[_T]], *, tags: _Tags = (), ttl: _Seconds | None = None
+        self,
+        key: str,
+        loader: Callable[[], Awaitable[_T]],
+        *,
+        tags: _Tags = (),
+        ttl: _Seconds | None = None,
     ) -> Coroutine[Any, Any, _T]: ...
-    def put(self, key: str, value: object, *, tags: _Tags = (), ttl: _Seconds | None = None) -> None: ...
+    def put(
+        self, key: str, value: object, *, tags: _Tags = (), ttl: _Seconds | None = None
+    ) -> None: ...
     def invalidate(self, *keys: str, tags: _Tags = ()) -> None: ...
     def invalidate_where(self, predicate: Callable[[str, Any], object]) -> None: ...
     def clear(self) -> None: ...
@@ -144,7 +161,12 @@ class Block:
     def current() -> Block | None: ...
     @staticmethod
     def open(
-        cache: BaseCache, session: Session | None, read_only: bool, snapshot: bool, joined: bool, publishes: bool
+        cache: BaseCache,
+        session: Session | None,
+        read_only: bool,
+        snapshot: bool,
+        joined: bool,
+        publishes: bool,
     ) -> Block: ...
     @property
     def parent(self) -> Block | None: ...
@@ -219,7 +241,9 @@ class ManualClock:
 @final
 class FeedPort:
     def __new__(cls, cache: BaseCache, position: int) -> Self: ...
-    def apply(self, *keys: str, tags: _Tags | None = None, source_id: str | None = None) -> None: ...
+    def apply(
+        self, *keys: str, tags: _Tags | None = None, source_id: str | None = None
+    ) -> None: ...
     def gap(self) -> None: ...
     def renew(self, age: _Seconds) -> None: ...
     def suspend(self) -> None: ...

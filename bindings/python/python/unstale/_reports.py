@@ -8,7 +8,9 @@ logger = logging.getLogger("unstale")
 
 
 def predicate_failed(error: BaseException) -> None:
-    logger.error("an invalidate_where predicate raised, so it invalidates everything", exc_info=error)
+    logger.error(
+        "an invalidate_where predicate raised, so it invalidates everything", exc_info=error
+    )
 
 
 def wrong_entry(cache_name: str, entry: Explanation) -> None:

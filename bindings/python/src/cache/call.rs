@@ -147,7 +147,8 @@ impl<'a, 'py> Call<'a, 'py> {
         let failure = Arc::new(std::sync::OnceLock::new());
         // A staged predicate runs after the database's commit, which its error must not seem to undo.
         let raised_in = transaction.is_none().then(|| Arc::clone(&failure));
-        let predicate = predicate.clone().unbind();
+        let predicate = Arc::new(predicate.clone().unbind());
+        self.context.writing_block().inspect(|block| block.get().note_predicate(&predicate));
         let test = move |key: &str, value: &Stored| {
             Python::attach(|py| {
                 let test = || {

@@ -70,6 +70,23 @@ impl Key {
         }
     }
 
+    /// Adds up to seven digits and their comma with one store, which is the commonest key by far.
+    #[inline(always)]
+    fn push_small(&mut self, mut number: u32) {
+        let (mut packed, mut added) = (u64::from(b','), 1);
+        while added == 1 || number > 0 {
+            packed = packed << 8 | u64::from(b'0') | u64::from(number % 10);
+            (number, added) = (number / 10, added + 1);
+        }
+        let start = self.0.len();
+        self.0.reserve(8);
+        // SAFETY: `reserve` has made room for eight bytes, and `added` is at most eight.
+        unsafe {
+            self.0.as_mut_ptr().add(start).cast::<[u8; 8]>().write(packed.to_le_bytes());
+            self.0.set_len(start + added);
+        }
+    }
+
     /// Adds an item of one of the commonest types, without running any Python code.
     #[inline(always)]
     pub(super) fn push_simple(&mut self, value: &Bound<'_, PyAny>) -> bool {
@@ -81,7 +98,10 @@ impl Key {
             if overflow != 0 {
                 return false;
             }
-            self.push_item(itoa::Buffer::new().format(number), 0);
+            match u32::try_from(number) {
+                Ok(small @ ..10_000_000) => self.push_small(small),
+                _ => self.push_item(itoa::Buffer::new().format(number), 0),
+            }
         } else if value.is_exact_instance_of::<PyString>() {
             let Some(text) = utf8(value).filter(|text| is_bare(text)) else { return false };
             self.push_item(text, 1);

@@ -16,6 +16,7 @@ use shape::{Arguments, Keyword, Shape};
 
 use crate::arguments;
 use crate::cache::{BaseCache, Call};
+use crate::errors::LimitError;
 use crate::read_through::AsyncRead;
 use crate::tags::{self, Tags};
 use crate::value::Stored;
@@ -75,17 +76,28 @@ impl Function {
             return None;
         }
         let mut key = Key::new(&self.prefix);
-        let is_simple = if self.plain_arity == Some(args.len()) && keywords.size_hint().1 == Some(0)
-        {
-            args.iter().all(|value| key.push_simple(value))
+        if self.plain_arity == Some(args.len()) && keywords.size_hint().1 == Some(0) {
+            for value in args {
+                key.push_simple(value).then_some(())?;
+            }
         } else {
-            let bound = self.shape.bind(py, args, keywords, false)?;
-            bound.keywords.is_empty() && Key::counted(&bound).all(|value| key.push_simple(value))
-        };
-        if !is_simple || !state.sampler.pass() {
-            return None;
+            self.push_matched(&mut key, py, args, keywords)?;
         }
+        state.sampler.pass().then_some(())?;
         state.engine.get(key.as_str()).ok()
+    }
+
+    #[inline(never)]
+    fn push_matched<'a, 'py: 'a>(
+        &'a self,
+        key: &mut Key,
+        py: Python<'py>,
+        args: &'a [Bound<'py, PyAny>],
+        keywords: impl Iterator<Item = Keyword<'a, 'py>>,
+    ) -> Option<()> {
+        let bound = self.shape.bind(py, args, keywords, false)?;
+        (bound.keywords.is_empty() && Key::counted(&bound).all(|value| key.push_simple(value)))
+            .then_some(())
     }
 
     fn bind<'a, 'py>(
@@ -216,7 +228,13 @@ impl Function {
         kwargs: Option<&Bound<'py, PyDict>>,
     ) -> PyResult<()> {
         let mut changes = Changes::new();
-        changes.push_key(self.bind(&Packed::new(args, kwargs), true)?.1.as_str());
+        match self.bind(&Packed::new(args, kwargs), true) {
+            Ok((_, key)) => changes.push_key(key.as_str()),
+            Err(error) if error.is_instance_of::<LimitError>(args.py()) => {
+                changes = Changes::everything()
+            }
+            Err(error) => return Err(error),
+        }
         Call::new(self.cache.bind(args.py()), None)?.invalidate(&changes)
     }
 

@@ -111,7 +111,7 @@ impl<T> unstale_core::RwLock<T> for Biased<T> {
         Guard { value: &self.value, _lock: lock }
     }
 
-    #[inline]
+    #[inline(always)]
     fn read_briefly<R>(&self, look: impl FnOnce(&T) -> R) -> R {
         let _held = self.sit().ok_or_else(|| self.read_unseated());
         // SAFETY: either the read lock is held, or the bias held after the seat named this lock. In
