@@ -29,6 +29,12 @@ pub enum Rule {
     Replicas = 12,
 }
 
+// Cargo unifies features across a build, so one stray dependency could otherwise ship the switch.
+#[cfg(all(feature = "sabotage", not(debug_assertions)))]
+compile_error!(
+    "the `sabotage` feature is for the simulator's tests and cannot be in a release build"
+);
+
 #[cfg(feature = "sabotage")]
 static DISABLED: core::sync::atomic::AtomicU8 = core::sync::atomic::AtomicU8::new(0);
 

@@ -1,0 +1,86 @@
+use std::fmt;
+use std::ops::AddAssign;
+
+macro_rules! counts {
+    ($($(#[$doc:meta])* $name:ident,)*) => {
+        /// What one or more runs did, to show that they exercised the cache.
+        #[derive(Clone, Debug, Default, PartialEq, Eq)]
+        pub struct Counts {
+            $($(#[$doc])* pub $name: u64,)*
+        }
+
+        impl Counts {
+            /// Each count with its name.
+            pub fn named(&self) -> impl Iterator<Item = (&'static str, u64)> {
+                [$((stringify!($name), self.$name)),*].into_iter()
+            }
+        }
+
+        impl AddAssign for Counts {
+            fn add_assign(&mut self, other: Self) {
+                $(self.$name += other.$name;)*
+            }
+        }
+    };
+}
+
+counts! {
+    /// Steps in which some actor did something.
+    operations,
+    /// Reads that were judged.
+    reads,
+    /// Reads that were served a shared entry.
+    hits,
+    /// Those of them in a repeatable-read transaction.
+    snapshot_hits,
+    /// Those of them on an entry that was built from others.
+    derived_hits,
+    /// Reads that were served their own transaction's put.
+    staged_hits,
+    /// Reads that missed because of a fence.
+    fenced_reads,
+    /// Reads that missed because the lease had lapsed.
+    lapsed_reads,
+    /// Loaded values that were stored.
+    fills,
+    /// Those of them that were read in a transaction.
+    transaction_fills,
+    /// Those of them that were filled by hand from a ticket.
+    batch_fills,
+    /// Loaded values that were refused.
+    rejected_fills,
+    /// Those of them that were refused because of a replica.
+    replica_refusals,
+    /// Waits for another caller's load.
+    waits,
+    /// Local transactions that committed.
+    commits,
+    /// Puts that were served right after their commit.
+    published_puts,
+    /// Rollbacks to a savepoint.
+    savepoint_rollbacks,
+    /// Commits that landed after their transaction was abandoned.
+    late_commits,
+    /// Commits by other processes.
+    outside_commits,
+    /// Undeclared writes by triggers.
+    cascades,
+    /// Times that the backlog held a commit that was not yet visible.
+    held_events,
+    /// Echoes that arrived between `prepare` and `commit`.
+    early_echoes,
+    /// Times that a put survived its echo.
+    own_skips,
+    /// Times that the feed lost its place.
+    gaps,
+    /// Entries that were removed to make room.
+    evictions,
+    /// Bursts of unrelated changes, each of which fills a generation of the history.
+    floods,
+}
+
+impl fmt::Display for Counts {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.named().try_for_each(|(name, count)| writeln!(out, "{name:<20}{count:>14}"))
+    }
+}
