@@ -209,15 +209,21 @@ impl<L: Locks> Transaction<L> {
     }
 
     /// Ends the innermost savepoint and undoes its work.
+    ///
+    /// Any other is refused. The database may have undone its work all the same, so the puts
+    /// since then become invalidations.
     pub fn rollback_to(&self, savepoint: Savepoint) -> Result<(), Error> {
         let mut state = self.shared.state.write();
-        state.end_savepoint(savepoint)?;
-        let undone: Vec<_> = state.parts.iter_mut().map(|part| part.undo(savepoint.0)).collect();
+        state.ensure_active()?;
+        let ended = state.end_savepoint(savepoint);
+        let undo = if ended.is_ok() { AnyPart::undo } else { AnyPart::doubt };
+        let undone: Vec<_> =
+            state.parts.iter_mut().map(|part| undo(&mut **part, savepoint.0)).collect();
         drop(state);
         drop(undone);
         // A loader that owns this transaction may have read what was undone.
         self.shared.load.as_ref().inspect(|load| load.spoil(crate::Refusal::Transaction));
-        Ok(())
+        ended
     }
 
     /// Fences everything staged. Call it just before the database's COMMIT (rule 2).

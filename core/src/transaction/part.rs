@@ -33,6 +33,8 @@ pub(super) trait AnyPart: Any + Send + Sync {
     fn prepare(&mut self);
     /// Rolls back to a savepoint, and returns what must be dropped outside the transaction's lock.
     fn undo(&mut self, mark: u64) -> Box<dyn Send>;
+    /// Like `undo`, when the database may or may not have rolled back.
+    fn doubt(&mut self, mark: u64) -> Box<dyn Send>;
     /// Applies what is staged and fenced. The values that this removes go when the part does.
     fn end(&mut self, ending: Ending<'_>, now: Time);
 }
@@ -143,6 +145,10 @@ impl<V: Value, L: Locks> AnyPart for Part<V, L> {
 
     fn undo(&mut self, mark: u64) -> Box<dyn Send> {
         Box::new(self.staged.undo(mark, &self.cache.hasher))
+    }
+
+    fn doubt(&mut self, mark: u64) -> Box<dyn Send> {
+        Box::new(self.staged.doubt(mark))
     }
 
     fn end(&mut self, ending: Ending<'_>, now: Time) {

@@ -129,6 +129,17 @@ impl<V> Staged<V> {
         undone
     }
 
+    /// Turns the puts from `mark` on into invalidations, and returns them to be dropped.
+    pub(super) fn doubt(&mut self, mark: u64) -> Vec<Action<V>> {
+        let doubted = self.operations.iter_mut().filter(|operation| operation.order >= mark);
+        let demote = |Operation { action, .. }: &mut Operation<V>| {
+            let invalidation = action.without_put();
+            self.bytes -= action.size() - invalidation.size();
+            core::mem::replace(action, invalidation)
+        };
+        doubted.map(demote).collect()
+    }
+
     pub(super) fn is_over_budget(&self) -> bool {
         self.operations.len() > MAX_CHANGES || self.bytes > MAX_CHANGE_BYTES
     }
