@@ -12,6 +12,10 @@ use crate::shard::{Candidate, Garbage, Id, Shard};
 use crate::signal::Signal;
 use crate::{Clock, Locks, Refusal, RwLock, Tag, Time, Value};
 
+// These leave room for every shard to be one entry over the bound without the sum overflowing.
+const MAX_ENTRY_WEIGHT: u64 = u64::MAX >> 16;
+const MAX_TOTAL_WEIGHT: u64 = u64::MAX >> 1;
+
 /// A value to store, with what it depends on.
 #[derive(Clone, Debug)]
 pub struct Item<'a, V> {
@@ -134,8 +138,7 @@ impl<V: Value, L: Locks> Cache<V, L> {
     }
 
     fn fits(&self, new: &Candidate<V>, now: Time) -> Result<(), Refusal> {
-        // The second bound keeps the sum of the weights from overflowing.
-        if self.exceeds(1, new.weight) || new.weight > u64::MAX >> 16 {
+        if self.exceeds(1, new.weight) || new.weight > MAX_ENTRY_WEIGHT {
             Err(Refusal::TooLarge)
         } else if new.expires <= now {
             Err(Refusal::Expired)
@@ -145,7 +148,7 @@ impl<V: Value, L: Locks> Cache<V, L> {
     }
 
     fn exceeds(&self, entries: usize, weight: u64) -> bool {
-        entries > self.config.max_entries || weight > self.config.max_weight
+        entries > self.config.max_entries || weight > self.config.max_weight.min(MAX_TOTAL_WEIGHT)
     }
 
     /// The other shards' entries and weight. Call it before changing `shard`.
