@@ -257,13 +257,17 @@ impl<V: Value, L: Locks> Cache<V, L> {
                     |entry: &Entry<V>| (entry.key.clone(), entry.value.clone(), entry.derived);
                 let batch: Vec<_> =
                     cell.shard.read().in_slots(start..start + BATCH).map(copy).collect();
-                for (key, value, derived) in &batch {
+                let judged = batch.iter().try_for_each(|(key, value, derived)| {
                     // What a derived entry was built from may be gone, so it cannot be judged.
-                    match if *derived { Ok(true) } else { predicate(key, value) } {
-                        Ok(true) => self.drop_key(key, garbage),
-                        Ok(false) => {}
-                        Err(PredicateFailed) => return self.drop_all(garbage),
+                    if *derived || predicate(key, value)? {
+                        self.drop_key(key, garbage);
                     }
+                    Ok(())
+                });
+                // A copy can outlive its entry, and a drop that panics must not strand the fence.
+                garbage.values.extend(batch.into_iter().map(|(_, value, _)| value));
+                if judged == Err(PredicateFailed) {
+                    return self.drop_all(garbage);
                 }
             }
         }
