@@ -158,7 +158,11 @@ impl Waiter {
 
     /// Asks for `waker` to be woken when the load is over. False if it already is.
     pub fn subscribe(&self, waker: Waker) -> bool {
-        lock(&self.0.wakers).as_mut().map(|wakers| wakers.push(waker)).is_some()
+        // A waker that is not kept is a parameter, and so is dropped after the guard.
+        let mut wakers = lock(&self.0.wakers);
+        let Some(wakers) = wakers.as_mut() else { return false };
+        wakers.push(waker);
+        true
     }
 
     /// Waits until the load is over, which gives true, or for the limit.
