@@ -286,3 +286,22 @@ fn same_bytes(one: &[u8], other: &[u8]) -> bool {
             _ => one == other,
         }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::same_bytes;
+
+    #[test]
+    fn same_bytes_notices_any_one_byte() {
+        let key = [b'k'; 40];
+        for length in 0..key.len() {
+            assert!(same_bytes(&key[..length], &key[..length]));
+            assert!(!same_bytes(&key[..length], &key[..=length]));
+            for position in 0..length {
+                let mut other = key;
+                other[position] = b'x';
+                assert!(!same_bytes(&key[..length], &other[..length]), "{position} of {length}");
+            }
+        }
+    }
+}
