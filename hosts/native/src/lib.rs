@@ -41,3 +41,7 @@ pub use tags::{RowKey, row, table};
 pub use transaction::{Savepoint, Transaction};
 pub use unstale_core::{Error, Explanation, KeyPart, Origin, Stats, Tag, TagKind, Writes};
 pub use value::Value;
+
+#[cfg(doctest)]
+#[doc = include_str!("../../../docs/rust.md")]
+struct Guide;
