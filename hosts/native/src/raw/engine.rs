@@ -1,6 +1,5 @@
 //! The core's cache with a clock, shared loads and a fresh start after a fork.
 
-use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
@@ -11,6 +10,7 @@ use unstale_core::{
 
 use super::flights::{Flights, Role};
 use super::fork::{PerProcess, Process};
+use super::sync::random_seed;
 use super::{Caller, Clock, CoreCache, CoreTransaction, Load, Owner, Scope, Threads, Waiter};
 
 /// Everything needed to make a cache, and to make it again in a forked child.
@@ -48,9 +48,7 @@ struct Live<V: Value> {
 
 impl<V: Value> Live<V> {
     fn new(settings: &Settings, closed: bool) -> Self {
-        // The standard library keys each `RandomState` from the system's random source.
-        let seed = RandomState::new().hash_one(std::process::id());
-        let core = CoreCache::new(settings.config.clone(), seed, &settings.clock);
+        let core = CoreCache::new(settings.config.clone(), random_seed(), &settings.clock);
         if closed {
             core.close();
         }

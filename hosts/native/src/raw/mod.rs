@@ -8,6 +8,8 @@ mod engine;
 mod feed_port;
 mod flights;
 mod fork;
+#[cfg(test)]
+mod model_checks;
 mod owner;
 mod seats;
 mod sync;

@@ -3,9 +3,10 @@
 use std::cell::Cell;
 
 use super::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering};
+use super::sync::thread_local;
 
-/// Further threads share the locks and counters in the ordinary way.
-const SEATS: usize = 128;
+/// Further threads share the locks and counters in the ordinary way. The model checks run out.
+const SEATS: usize = if cfg!(test) { 3 } else { 128 };
 const UNSEATED: usize = usize::MAX;
 
 #[repr(align(128))]
@@ -21,10 +22,24 @@ struct Hall {
     used: AtomicUsize,
 }
 
-static HALL: Hall = Hall {
-    seats: [const { Seat { reading: AtomicUsize::new(0), taken: AtomicBool::new(false) } }; SEATS],
-    used: AtomicUsize::new(0),
-};
+impl Hall {
+    const fn new() -> Self {
+        Self {
+            seats: [const { Seat { reading: AtomicUsize::new(0), taken: AtomicBool::new(false) } };
+                SEATS],
+            used: AtomicUsize::new(0),
+        }
+    }
+}
+
+#[cfg(not(test))]
+static HALL: Hall = Hall::new();
+
+// Each schedule of a model check starts with an empty hall.
+#[cfg(test)]
+shuttle::lazy_static! {
+    static ref HALL: Hall = Hall::new();
+}
 
 thread_local! {
     /// This thread's seat; `SEATS` if it has none and will get none.
