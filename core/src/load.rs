@@ -39,6 +39,9 @@ pub enum Writes {
     /// It has written, or was not asked.
     Possible,
     /// It has not written, nor has the connection of any transaction around it.
+    ///
+    /// A connection forgets its writes when it rolls back, so this is no answer once the database's
+    /// transaction has ended and the cache's has not.
     None,
 }
 

@@ -32,6 +32,9 @@ impl<V: Value, L: Locks> Cache<V, L> {
 
     /// Clears the cache because the feed may have missed changes. Call it once the new stream's
     /// start is fixed, and before the next [`renew`](Self::renew).
+    ///
+    /// The clear stands in for the commits before that start, so new snapshots must already see
+    /// them all (rule 7). That includes any that were waiting in a dropped backlog.
     pub fn gap(&self, feed: FeedId, clock: &impl Clock) {
         self.counters.gaps.fetch_add(1, Relaxed);
         self.start_stream(feed, clock);
@@ -39,7 +42,8 @@ impl<V: Value, L: Locks> Cache<V, L> {
 
     /// Records the proof that every commit before `proved` is applied.
     ///
-    /// A feed's first proof clears the cache, unless a gap already has.
+    /// A feed's first proof clears the cache, unless a gap already has. It must wait as a
+    /// [`gap`](Self::gap) does.
     pub fn renew(&self, feed: FeedId, proved: Time, clock: &impl Clock) {
         if self.ledger.read().leases.get(feed).is_some_and(|lease| !lease.started) {
             self.start_stream(feed, clock);
