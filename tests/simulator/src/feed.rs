@@ -119,7 +119,7 @@ impl World {
             skipped.iter().for_each(|record| self.oracle.delivered(&record.writes, WATCHED));
             for cache in 0..CACHES {
                 self.caches[cache].gap(feed.ids[cache], &self.time());
-                self.oracle.invalidated(cache, Change::Clear);
+                self.oracle.invalidated(cache, Change::Clear, None);
             }
         }
         true
@@ -161,7 +161,9 @@ impl World {
                     self.oracle.delivered(&record.writes, WATCHED);
                 }
                 for row in each(record.writes.rows & WATCHED) {
-                    (0..CACHES).for_each(|cache| self.oracle.overlapped(cache, Change::Row(row)));
+                    (0..CACHES).for_each(|cache| {
+                        self.oracle.overlapped(cache, Change::Row(row), Some(record.writer))
+                    });
                 }
             }
         }

@@ -68,7 +68,10 @@ impl World {
             let views = (0..self.rng.u32(1..4)).map(|_| self.some_plain_view()).collect();
             return self.start_batch(cache, views, writer);
         }
-        let wanted = Some((cache, self.some_view()));
+        let written = self.attached(writer).map_or(0, |writer| writer.session.writes.rows);
+        let is_aimed = written != 0 && self.rng.bool();
+        let wanted =
+            Some((cache, if is_aimed { self.some_view_of(written) } else { self.some_view() }));
         let caller =
             ReadThrough { frames: Vec::new(), wanted, awaited: None, waits_left: MAX_WAITS };
         self.jobs.push(Job { writer, work: Work::ReadThrough(caller) });

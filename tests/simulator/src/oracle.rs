@@ -4,6 +4,7 @@ use std::fmt;
 
 use crate::database::{Database, State, Writes};
 use crate::schema::{CACHES, Change, ROWS, Row, Rows, VIEWS, ViewId, each};
+use crate::transactions::WriterId;
 
 /// A step's number. It orders events, as the clock cannot.
 pub(crate) type Tick = u64;
@@ -140,8 +141,8 @@ pub(crate) struct Oracle {
     delivered: State,
     /// When each entry was last invalidated.
     dropped: [[Tick; VIEWS.len()]; CACHES],
-    /// When a load of each entry was last overlapped by a known change.
-    changed: [[Tick; VIEWS.len()]; CACHES],
+    /// Every change that each cache has been told of, and the transaction that made it.
+    known: [Vec<(Tick, Change, Option<WriterId>)>; CACHES],
 }
 
 impl Oracle {
@@ -171,20 +172,34 @@ impl Oracle {
         }
     }
 
-    pub(crate) fn invalidated(&mut self, cache: usize, change: Change) {
+    pub(crate) fn invalidated(&mut self, cache: usize, change: Change, by: Option<WriterId>) {
         for view in 0..VIEWS.len() {
             if change.hits(view) {
                 self.dropped[cache][view] = self.tick;
             }
         }
-        self.overlapped(cache, change);
+        self.overlapped(cache, change, by);
     }
 
     /// A change that rejects loads, though an entry may survive it.
-    pub(crate) fn overlapped(&mut self, cache: usize, change: Change) {
-        for view in (0..VIEWS.len()).filter(|&view| change.is_floor() || change.hits(view)) {
-            self.changed[cache][view] = self.tick;
-        }
+    pub(crate) fn overlapped(&mut self, cache: usize, change: Change, by: Option<WriterId>) {
+        self.known[cache].push((self.tick, change, by));
+    }
+
+    /// Judges a stored value by the changes that anyone but `own` has made after `since`.
+    pub(crate) fn check_undisturbed(
+        &self,
+        cache: usize,
+        view: ViewId,
+        since: Tick,
+        own: Option<WriterId>,
+    ) -> Checked {
+        let mut later = self.known[cache].iter().rev().take_while(|(tick, ..)| *tick > since);
+        let change = later.find(|(_, change, by)| {
+            (own.is_none() || *by != own) && (change.is_floor() || change.hits(view))
+        });
+        ensure!(change.is_none(), NoStaleFill, "{} was stored across {change:?}", VIEWS[view].key);
+        Ok(())
     }
 
     /// Judges a fill that was stored, from a load or transaction that began at `since`.
@@ -200,10 +215,8 @@ impl Oracle {
         ensure!(dirty.is_none(), NoDirtyReads, "{key} was stored with uncommitted row {dirty:?}");
         let stale = reading.behind(&self.declared).or(reading.behind(&self.delivered));
         ensure!(stale.is_none(), NoStaleFill, "{key} was stored with old row {stale:?}");
-        let changed = self.changed[cache][value.view];
-        ensure!(changed <= since, NoStaleFill, "{key} was stored across the change at {changed}");
         ensure!(!VIEWS[value.view].crosses, NoStaleFill, "{key} was built from another cache");
-        Ok(())
+        self.check_undisturbed(cache, value.view, since, None)
     }
 
     /// Judges a hit on a shared entry.

@@ -4,7 +4,7 @@ use unstale_core::{Scope, Spin, Transaction, TransactionOptions};
 
 use crate::database::{Session, Writes};
 use crate::oracle::{Checked, Reading, Tick, Value};
-use crate::schema::{CACHES, Change, PLAIN_VIEWS, Row, Rows, VIEWS, ViewId, WATCHED_ROWS, each};
+use crate::schema::{CACHES, Change, Row, Rows, VIEWS, ViewId, WATCHED_ROWS, each};
 use crate::settings::{below, one_in, pick};
 use crate::world::{World, trace};
 
@@ -256,7 +256,7 @@ impl World {
             (_, Kind::ReadOnly) | (3, _) => drop(self.database.read(&mut writer.session)),
             (5..9, kind) => {
                 self.write(writer);
-                if kind == Kind::Eager || !one_in(&mut self.rng, 3) {
+                if kind == Kind::Eager || self.rng.bool() {
                     self.declare(writer, transaction)?;
                 }
             }
@@ -309,10 +309,7 @@ impl World {
     }
 
     fn put(&mut self, writer: &mut Writer, transaction: &Transaction<Spin>) -> Checked {
-        let (cache, any) = (self.some_cache(), self.some_plain_view());
-        let is_written = |view: &ViewId| VIEWS[*view].rows & writer.session.writes.rows != 0;
-        let written = (any..PLAIN_VIEWS).chain(0..any).find(is_written);
-        let view = written.filter(|_| !one_in(&mut self.rng, 4)).unwrap_or(any);
+        let (cache, view) = (self.some_cache(), self.some_view_of(writer.session.writes.rows));
         let state = self.database.read(&mut writer.session);
         let value = self.oracle.value(view, Reading::of(VIEWS[view].rows, &state, &self.database));
         let (item, lifespan) = self.item(cache, value);
@@ -408,8 +405,15 @@ impl World {
                 && matches!(writer.expected(cache, value.view), Expected::Own(own) if own == value)
             {
                 self.oracle.shared(value, self.now.saturating_add(lifespan));
-                self.counts.published_puts +=
-                    u64::from(self.peek(cache, value.view, None)? == Some(value));
+                if self.peek(cache, value.view, None)? == Some(value) {
+                    self.counts.published_puts += 1;
+                    self.oracle.check_undisturbed(
+                        cache,
+                        value.view,
+                        writer.began,
+                        Some(writer.id),
+                    )?;
+                }
             }
         }
         Ok(())
@@ -419,7 +423,7 @@ impl World {
     fn detach(&mut self, writer: &mut Writer) {
         writer.transaction = None;
         for (cache, staged) in &writer.staged {
-            self.oracle.invalidated(*cache, staged.change());
+            self.oracle.invalidated(*cache, staged.change(), Some(writer.id));
         }
     }
 }

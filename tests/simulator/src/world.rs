@@ -13,7 +13,9 @@ use crate::database::Database;
 use crate::feed::Feed;
 use crate::loads::Job;
 use crate::oracle::{Checked, Oracle, Reading, Value, ensure};
-use crate::schema::{self, CACHES, Change, KEYED_ROW, NAMED_ROW, PLAIN_VIEWS, Row, VIEWS, ViewId};
+use crate::schema::{
+    self, CACHES, Change, KEYED_ROW, NAMED_ROW, PLAIN_VIEWS, Row, Rows, VIEWS, ViewId,
+};
 use crate::settings::{Actor, Settings, below, one_in, pick};
 use crate::transactions::Writer;
 
@@ -139,6 +141,13 @@ impl World {
         self.some_view() % PLAIN_VIEWS
     }
 
+    /// A plain view, which most often reads one of `rows`.
+    pub(crate) fn some_view_of(&mut self, rows: Rows) -> ViewId {
+        let any = self.some_plain_view();
+        let reader = (any..PLAIN_VIEWS).chain(0..any).find(|&view| VIEWS[view].rows & rows != 0);
+        reader.filter(|_| !one_in(&mut self.rng, 4)).unwrap_or(any)
+    }
+
     pub(crate) fn some_row(&mut self) -> Row {
         pick(&mut self.rng, &self.settings.rows)
     }
@@ -203,7 +212,7 @@ impl World {
             let (item, lifespan) = self.item(cache, value);
             trace!(self, "put {cache}/{} = {value:?}", VIEWS[view].key);
             self.caches[cache].put(VIEWS[view].key, item, None, &self.time())?;
-            self.oracle.invalidated(cache, Change::Key(view));
+            self.oracle.invalidated(cache, Change::Key(view), None);
             self.oracle.shared(value, self.now.saturating_add(lifespan));
             return Ok(());
         }
@@ -211,7 +220,7 @@ impl World {
         for change in self.declaration(row) {
             trace!(self, "invalidate {change:?} in cache {cache}");
             self.invalidate(cache, change, None)?;
-            self.oracle.invalidated(cache, change);
+            self.oracle.invalidated(cache, change, None);
         }
         Ok(())
     }
