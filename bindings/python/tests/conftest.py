@@ -25,7 +25,7 @@ def cache(clock):
 
 @pytest.fixture
 def in_thread():
-    """Starts a call on a new thread, outside any block, and returns its future once it blocks or ends."""
+    """Starts a call on a new thread, and returns its future once it blocks or ends."""
     threads = []
 
     def start(call, *args):

@@ -61,12 +61,12 @@ def test_unknown_connection_stores_loads_only_when_idle_and_read_only(cache):
 
 def test_unknown_connection_cannot_nest(cache):
     conn = Plain()
-    with cache.transaction(conn):
-        with (
-            pytest.raises(TransactionError, match="cannot nest on a Plain"),
-            cache.transaction(conn),
-        ):
-            pass
+    with (
+        cache.transaction(conn),
+        pytest.raises(TransactionError, match="cannot nest on a Plain"),
+        cache.transaction(conn),
+    ):
+        pass
     assert conn.calls == ["commit"]
 
 

@@ -1,7 +1,7 @@
 """No stale or dirty read, and a useful hit ratio, with readers racing writers on real databases.
 
-A committed price only rises, and one that will be rolled back is negative. `shown` holds the highest
-price that anyone has read straight from the database, which no later read may be below (P3).
+A committed price only rises, and one that will be rolled back is negative. No read may be below a
+price that anyone had read straight from the database before it began (P3).
 """
 
 import asyncio

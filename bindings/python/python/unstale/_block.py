@@ -209,7 +209,7 @@ async def _commit(block: Block, session: Session) -> None:
 
 
 async def _roll_back(block: Block, session: Session, is_certain: bool = True) -> None:
-    """Unless it is certain that nothing was committed inside the block, its changes are invalidated."""
+    """Invalidates the block's changes, unless it is certain that none was committed inside it."""
     is_undone = False
     try:
         with contextlib.suppress(Exception):

@@ -20,7 +20,8 @@ _STATE = (
 # With the server's start time and the database, an id cannot be taken for another server's.
 _STATE_AND_DATABASE = (
     f"{_STATE}, (extract(epoch FROM pg_catalog.pg_postmaster_start_time()) * 1000000)::bigint,"
-    " (SELECT oid::bigint FROM pg_catalog.pg_database WHERE datname = pg_catalog.current_database())"
+    " (SELECT oid::bigint FROM pg_catalog.pg_database"
+    " WHERE datname = pg_catalog.current_database())"
 )
 
 # Error states after which a commit may still have happened: a lost connection, a shutdown, a

@@ -54,7 +54,7 @@ class SqliteAdapter(Adapter):
 
     def _has_running_statement(self) -> bool:
         """A half-read cursor keeps its old snapshot, and its writes are not counted yet."""
-        # SQLite refuses to replace a function while a statement runs. The first call may only add it.
+        # SQLite refuses to replace a function while a statement runs. The first call may add it.
         try:
             for _ in range(2):
                 self.conn.create_function("unstale_probe", 0, int)
