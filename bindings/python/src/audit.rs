@@ -1,5 +1,6 @@
 //! `verify=` and `explain`.
 
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use pyo3::prelude::*;
@@ -15,11 +16,14 @@ pub(crate) struct Sampler {
     share: f64,
     /// Only changed with the GIL held, so a load and a store will do.
     unaudited: AtomicU64,
+    /// Shared with the audit that is running. There is one at a time, or the hits inside an
+    /// audited loader would be audited in their turn.
+    running: Arc<()>,
 }
 
 impl Sampler {
     pub(crate) fn new(share: f64) -> Self {
-        let sampler = Self { share, unaudited: AtomicU64::new(0) };
+        let sampler = Self { share, unaudited: AtomicU64::new(0), running: Arc::new(()) };
         sampler.rearm();
         sampler
     }
@@ -49,6 +53,7 @@ pub(crate) struct Audit {
     cache: Py<BaseCache>,
     cached: Stored,
     subject: core::Audit,
+    _running: Arc<()>,
 }
 
 impl Audit {
@@ -60,8 +65,12 @@ impl Audit {
             return None;
         }
         sampler.rearm();
+        if Arc::strong_count(&sampler.running) > 1 {
+            return None;
+        }
+        let _running = Arc::clone(&sampler.running);
         let (cached, subject) = engine.core().start_audit(key, engine.clock())?;
-        Some(Self { cache: call.cache.clone().unbind(), cached, subject })
+        Some(Self { cache: call.cache.clone().unbind(), cached, subject, _running })
     }
 }
 

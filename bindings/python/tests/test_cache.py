@@ -174,6 +174,11 @@ class TestAudit:
         cache.put("key", 1)
         assert cache.get_or_load("key", lambda: 1 / 0) == 1
 
+    def test_it_does_not_audit_the_hits_of_an_audited_loader(self):
+        calls = []
+        total = Cache(verify=1).cached()(lambda n: calls.append(n) or (n and total(n - 1) + n))
+        assert (total(3), total(3), calls) == (6, 6, [3, 2, 1, 0, 3])
+
     def test_it_samples_the_given_share(self):
         calls = []
         f = Cache(verify=0.1).cached()(lambda: calls.append(1))

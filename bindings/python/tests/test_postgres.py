@@ -135,8 +135,12 @@ def test_block_inside_a_pipeline_commits(cache, postgres_url):
 
 
 def test_error_pending_in_a_pipeline_publishes_nothing(cache, postgres_url):
-    with psycopg.connect(postgres_url, autocommit=True) as conn:
-        with pytest.raises(psycopg.Error), conn.pipeline(), cache.transaction(conn):
-            cache.put("note", 1)
-            conn.execute("select 1 / 0")
+    with (
+        psycopg.connect(postgres_url, autocommit=True) as conn,
+        pytest.raises(psycopg.Error),
+        conn.pipeline(),
+        cache.transaction(conn),
+    ):
+        cache.put("note", 1)
+        conn.execute("select 1 / 0")
     assert "note" not in cache
