@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use unstale::raw::core::Miss;
 use unstale::raw::{Caller, Scope, Turn};
-use unstale::{Cache, EntryOptions, ManualClock, Transaction, row};
+use unstale::{Cache, EntryOptions, ManualClock, Savepoint, Transaction, row};
 
 use crate::support::found;
 
@@ -25,6 +25,7 @@ impl Wake for OnDrop {
 }
 
 type Hooked = Cache<Arc<OnDrop>>;
+type HookedTransaction = Transaction<Arc<OnDrop>>;
 
 fn inert() -> Arc<OnDrop> {
     Arc::new(OnDrop(Box::new(|| ())))
@@ -32,7 +33,7 @@ fn inert() -> Arc<OnDrop> {
 
 /// Fails unless `call` drops the value that it is given, whose drop needs each lock of the cache
 /// and of the transaction.
-fn assert_drops(call: impl FnOnce(&Hooked, &Transaction<Arc<OnDrop>>, Arc<OnDrop>, &ManualClock)) {
+fn assert_drops(call: impl FnOnce(&Hooked, &HookedTransaction, Arc<OnDrop>, &ManualClock)) {
     let (clock, drops) = (ManualClock::new(), Arc::new(AtomicUsize::new(0)));
     let cache: Hooked = Cache::builder().max_entries(1).clock(clock.clone()).build();
     let transaction = cache.begin();
@@ -86,7 +87,7 @@ fn drop_of_a_refused_value_can_use_the_cache() {
 
 #[test]
 fn drop_of_a_staged_value_can_use_the_cache_and_the_transaction() {
-    let endings: [fn(Transaction<Arc<OnDrop>>, unstale::Savepoint); 5] = [
+    let endings: [fn(HookedTransaction, Savepoint); 5] = [
         |_, savepoint| savepoint.rollback().unwrap(),
         |transaction, _| transaction.rollback().unwrap(),
         |transaction, _| transaction.abandon().unwrap(),
