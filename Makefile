@@ -20,7 +20,8 @@ test: lint test-rust test-python test-packages
 lint: develop
 	.ci/need linters
 	cargo fmt --all --check
-	cargo clippy --locked --workspace --all-targets -- -D warnings
+	cargo clippy --locked --workspace --all-targets --features unstale-simulator/sabotage \
+		-- -D warnings
 	$(BIN)/ruff format --check
 	$(BIN)/ruff check
 	$(BIN)/mypy
@@ -32,7 +33,9 @@ format: .venv/ready
 	$(BIN)/ruff format
 
 test-rust: rust
-	cargo test --locked -p unstale-core -p unstale -p unstale-conformance
+	cargo test --locked -p unstale-core -p unstale -p unstale-conformance -p unstale-simulator \
+		-p unstale-example
+	cargo test --locked -p unstale-simulator --features sabotage --test sabotage
 
 test-python: develop
 	.ci/need postgres

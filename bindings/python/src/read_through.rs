@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::task::{Wake, Waker};
 use std::time::{Duration, Instant};
 
-use pyo3::exceptions::{PyException, PyRuntimeWarning, PyTypeError};
+use pyo3::exceptions::{PyException, PyRecursionError, PyRuntimeWarning, PyTypeError};
 use pyo3::prelude::*;
 use pyo3::{PyTraverseError, PyVisit, ffi, intern};
 use unstale::Writes;
@@ -22,6 +22,9 @@ use crate::value::Stored;
 
 /// How soon a waiting thread notices Ctrl-C.
 const SIGNAL_INTERVAL: Duration = Duration::from_millis(50);
+
+/// A nested load needs this much stack to be left. Python's own limit counts calls, not bytes.
+const STACK_RESERVE: usize = 64 << 10;
 
 impl<'py> Call<'_, 'py> {
     /// `tags` is called only after a miss.
@@ -47,6 +50,13 @@ impl<'py> Call<'_, 'py> {
             }
             Err(miss) => miss,
         };
+        if self.context.load().is_some()
+            && stacker::remaining_stack().is_some_and(|left| left < STACK_RESERVE)
+        {
+            return Err(PyRecursionError::new_err(
+                "cached loaders are nested too deeply for this thread's stack",
+            ));
+        }
         let (tags, mut caller) = (tags()?, Caller::blocking());
         let loading = loop {
             match self.after_miss(key, &tags, miss, &caller)? {

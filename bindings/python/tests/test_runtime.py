@@ -213,6 +213,18 @@ class TestFork:
             assert in_child(check)
 
 
+def test_recursion_deeper_than_the_stack_raises():
+    program = """if True:
+        import sys, threading, unstale
+        endless = unstale.Cache().cached()(lambda n: endless(n + 1))
+        sys.setrecursionlimit(1_000_000)
+        threading.stack_size(512 * 1024)
+        threading.excepthook = lambda failure: print(failure.exc_type.__name__)
+        threading.Thread(target=endless, args=[0]).start()
+    """
+    assert subprocess.check_output([sys.executable, "-c", program]) == b"RecursionError\n"
+
+
 def test_exit_is_clean_with_threads_still_waiting():
     program = """if True:
         import threading, unstale
