@@ -26,6 +26,7 @@ mod signal;
 mod tag;
 mod time;
 mod transaction;
+mod watched;
 
 pub use backlog::{Backlog, Logged};
 pub use cache::{Audit, Cache, Config, Explanation, Item, Miss, Predicate, PredicateFailed, Stats};
@@ -38,6 +39,7 @@ pub use shard::Origin;
 pub use tag::{KeyPart, Tag, TagKind};
 pub use time::{Clock, Time};
 pub use transaction::{Savepoint, Transaction, TransactionOptions};
+pub use watched::WatchedTable;
 
 /// What a cache can hold.
 ///

@@ -156,6 +156,11 @@ impl Sources {
         self.tags.keys()
     }
 
+    /// The tags that did not come from nested reads.
+    pub(crate) fn given(&self) -> impl Iterator<Item = &Tag> {
+        self.tags.iter().filter_map(|(tag, &is_given)| is_given.then_some(tag))
+    }
+
     pub(crate) fn into_tags(self) -> SmallVec<[Tag; 2]> {
         self.tags.into_keys().collect()
     }

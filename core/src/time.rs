@@ -27,6 +27,13 @@ impl Time {
 pub trait Clock {
     /// The current instant.
     fn now(&self) -> Time;
+
+    /// Whether `deadline` is yet to come. Every hit under a lease or a lifespan asks, and a host
+    /// may know more cheaply than by reading the clock.
+    #[inline]
+    fn is_before(&self, deadline: Time) -> bool {
+        self.now() < deadline
+    }
 }
 
 impl Clock for Time {

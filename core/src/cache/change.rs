@@ -41,6 +41,7 @@ impl<V: Value, L: Locks> Cache<V, L> {
     ) -> Result<(), Error> {
         limits::check_key(key)?;
         limits::check_tags(item.tags)?;
+        self.check_watched(item.tags)?;
         self.release_held(clock);
         let mut tags = SmallVec::<[Tag; 2]>::from(item.tags);
         tags.sort_unstable();

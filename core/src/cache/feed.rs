@@ -2,15 +2,39 @@
 //!
 //! Feeds call these in log order, from one thread each.
 
+use alloc::sync::Arc;
 use core::sync::atomic::Ordering::Relaxed;
 
 use super::Cache;
-use crate::{Changes, Clock, FeedId, FeedOptions, Locks, RwLock, Time, Value};
+use crate::{
+    Changes, Clock, Error, FeedId, FeedOptions, Locks, RwLock, Tag, Time, Value, WatchedTable,
+    watched,
+};
 
 impl<V: Value, L: Locks> Cache<V, L> {
     /// Registers a feed. If it has a `max_lag`, nothing is served until its first proof.
     pub fn add_feed(&self, options: FeedOptions) -> FeedId {
         self.write_ledger(|ledger| ledger.leases.add(options))
+    }
+
+    /// Says which tables a feed watches. Once any feed has, an entry can depend on no others.
+    pub fn watch(&self, feed: FeedId, tables: Arc<[WatchedTable]>) {
+        self.write_ledger(|ledger| {
+            ledger.leases.get_mut(feed).map(|lease| lease.tables.replace(tables))
+        });
+        self.has_watch_list.store(true, Relaxed);
+    }
+
+    /// Refuses dependencies that the feeds would never invalidate.
+    pub(super) fn check_watched<'a>(
+        &self,
+        tags: impl IntoIterator<Item = &'a Tag>,
+    ) -> Result<(), Error> {
+        if !self.has_watch_list.load(Relaxed) {
+            return Ok(());
+        }
+        let ledger = self.ledger.read();
+        tags.into_iter().try_for_each(|tag| watched::check(tag, ledger.leases.tables()))
     }
 
     /// Applies one logged transaction, which new snapshots must already see (rule 7).

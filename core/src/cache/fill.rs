@@ -48,6 +48,7 @@ impl<V: Value, L: Locks> Cache<V, L> {
         let now = clock.now();
         let mut sources = Sources::new(ticket.stamp);
         sources.give(item.tags)?;
+        self.check_watched(item.tags)?;
         sources.expires = now.after(self.lifespan(item.ttl));
         // The read may have run on the connection of a transaction that the ticket knows nothing of.
         if scope.transaction.is_some()
@@ -79,6 +80,7 @@ impl<V: Value, L: Locks> Cache<V, L> {
         let ticket = self.ticket(scope, clock)?;
         let mut sources = Sources::new(ticket.stamp);
         sources.give(tags)?;
+        self.check_watched(tags)?;
         Ok(Load::new(key, ticket, sources, scope.load))
     }
 
@@ -95,6 +97,10 @@ impl<V: Value, L: Locks> Cache<V, L> {
         }
         load.depends_on(item.tags).inspect_err(|_| load.cancel())?;
         let Some(mut sources) = load.take_sources() else { return Ok(Err(Refusal::Expired)) };
+        if let Err(error) = self.check_watched(sources.given()) {
+            load.conclude(sources, writes);
+            return Err(error);
+        }
         let now = clock.now();
         sources.expires = sources.expires.min(now.after(self.lifespan(item.ttl)));
         Ok(self.offer(load.stored_key(), item, load.conclude(sources, writes), now))

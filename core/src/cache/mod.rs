@@ -99,6 +99,8 @@ pub struct Cache<V: Value, L: Locks = Spin> {
     counters: Counters,
     /// Whether any entry has ever depended on a key. Until then a key's change needs one shard.
     has_derived: AtomicBool,
+    /// Whether a feed has said which tables it watches.
+    has_watch_list: AtomicBool,
     closed: AtomicBool,
     disputes: L::RwLock<Vec<(Time, Audit)>>,
 }
@@ -119,6 +121,7 @@ impl<V: Value, L: Locks> Cache<V, L> {
             hits: L::Counter::default(),
             counters: Counters::default(),
             has_derived: AtomicBool::new(false),
+            has_watch_list: AtomicBool::new(false),
             closed: AtomicBool::new(false),
             disputes: RwLock::new(Vec::new()),
             config,

@@ -125,19 +125,15 @@ impl<V: Value, L: Locks> Cache<V, L> {
     ) -> Result<&'a Entry<V>, Miss> {
         let lapse = self.gate.lapse();
         let Some((_, entry)) = shard.find(hash, key) else {
-            return Err(if lapse != Time::NEVER && clock.now() >= lapse {
+            return Err(if lapse != Time::NEVER && !clock.is_before(lapse) {
                 Miss::Lapsed
             } else {
                 Miss::Absent
             });
         };
-        if lapse.min(entry.expires) != Time::NEVER {
-            let now = clock.now();
-            if now >= lapse {
-                return Err(Miss::Lapsed);
-            } else if now >= entry.expires {
-                return Err(Miss::Absent);
-            }
+        let deadline = lapse.min(entry.expires);
+        if deadline != Time::NEVER && !clock.is_before(deadline) {
+            return Err(if clock.is_before(lapse) { Miss::Absent } else { Miss::Lapsed });
         }
         if entry.summary & self.gate.fenced() != 0 && self.is_fenced(shard, entry) {
             return Err(Miss::Fenced);

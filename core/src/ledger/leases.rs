@@ -1,9 +1,10 @@
 //! What each feed has proved (rule 11).
 
+use alloc::sync::Arc;
 use alloc::vec::Vec;
 use core::time::Duration;
 
-use crate::Time;
+use crate::{Time, WatchedTable};
 
 /// One feed of one cache, from [`Cache::add_feed`](crate::Cache::add_feed).
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -25,6 +26,8 @@ pub(crate) struct Lease {
     /// Whether the cache has been cleared for the start of this feed's stream.
     pub(crate) started: bool,
     pub(crate) suspended: bool,
+    /// `None` if it keeps to no list.
+    pub(crate) tables: Option<Arc<[WatchedTable]>>,
 }
 
 #[derive(Default)]
@@ -32,7 +35,13 @@ pub(crate) struct Leases(Vec<Lease>);
 
 impl Leases {
     pub(crate) fn add(&mut self, options: FeedOptions) -> FeedId {
-        self.0.push(Lease { options, proved: None, started: false, suspended: false });
+        self.0.push(Lease {
+            options,
+            proved: None,
+            started: false,
+            suspended: false,
+            tables: None,
+        });
         FeedId(self.0.len() - 1)
     }
 
@@ -42,6 +51,10 @@ impl Leases {
 
     pub(crate) fn get_mut(&mut self, feed: FeedId) -> Option<&mut Lease> {
         self.0.get_mut(feed.0)
+    }
+
+    pub(crate) fn tables(&self) -> impl Iterator<Item = &WatchedTable> {
+        self.0.iter().filter_map(|lease| lease.tables.as_deref()).flatten()
     }
 
     /// The first instant at which some feed's proof is too old.

@@ -5,7 +5,7 @@ use unstale_core::FeedOptions;
 use crate::cache::Weigher;
 use crate::clock::Clock;
 use crate::raw::{Engine, Settings};
-use crate::{Cache, ManualClock, Value};
+use crate::{Cache, Feed, ManualClock, Value};
 
 /// Enough that threads rarely meet, and few enough that a row's change visits them all quickly.
 const SHARDS_PER_CORE: usize = 4;
@@ -70,6 +70,12 @@ impl<V: Value> CacheBuilder<V> {
     /// Replaces the system's clock, in a test.
     pub fn clock(mut self, clock: ManualClock) -> Self {
         self.settings.clock = Clock::Manual(clock);
+        self
+    }
+
+    /// Adds a feed. The cache serves hits only while each of its feeds has caught up.
+    pub fn feed(mut self, feed: &Feed) -> Self {
+        self.settings.attached.push(feed.clone());
         self
     }
 

@@ -1,6 +1,7 @@
 use std::fmt;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
+use std::time::Duration;
 
 use unstale_core::{
     Changes, Error, Explanation, Item, Predicate, PredicateFailed, Stats, Tag, Writes,
@@ -8,7 +9,7 @@ use unstale_core::{
 
 use crate::loader::{in_loader, scoped};
 use crate::raw::{self, CoreTransaction, Engine};
-use crate::{CacheBuilder, EntryOptions, Transaction, TransactionOptions, Value};
+use crate::{CacheBuilder, EntryOptions, FeedError, Transaction, TransactionOptions, Value};
 
 pub(crate) type Weigher<V> = Box<dyn Fn(&str, &V) -> u64 + Send + Sync>;
 
@@ -175,6 +176,16 @@ impl<V: Value> Cache<V> {
     /// Begins a transaction about which more is known.
     pub fn begin_with(&self, options: TransactionOptions) -> Transaction<V> {
         Transaction::new(self, scoped(None, |scope| self.engine.begin(options.0, scope)))
+    }
+
+    /// Returns once the cache's feeds have applied every commit before the call.
+    pub fn sync(&self, timeout: Duration) -> Result<(), FeedError> {
+        self.engine.barrier().block(timeout)
+    }
+
+    /// [`sync`](Self::sync) for futures, on any executor.
+    pub async fn sync_async(&self, timeout: Duration) -> Result<(), FeedError> {
+        self.engine.barrier().passed(timeout).await
     }
 
     /// The tags, age and origin of the entry of `key`, if it can be served.

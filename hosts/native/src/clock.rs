@@ -40,6 +40,39 @@ impl unstale_core::Clock for Clock {
             Self::Manual(clock) => Time(clock.0.load(SeqCst)),
         }
     }
+
+    #[cfg(any(target_os = "linux", target_os = "android"))]
+    #[inline]
+    fn is_before(&self, deadline: Time) -> bool {
+        (matches!(self, Self::System) && latest_possible_time() < deadline) || self.now() < deadline
+    }
+}
+
+/// A time that is not yet past, for a fraction of the cost of reading the clock.
+///
+/// The coarse wall clock moves at each timer tick and jumps after a suspend. While it shows the
+/// same value, less than a tick has gone by since the precise reading that was taken under it.
+#[cfg(any(target_os = "linux", target_os = "android"))]
+#[inline]
+fn latest_possible_time() -> Time {
+    use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+
+    /// A tick is at most 10 ms, but can come late. A nearer deadline just gets a precise reading.
+    const SLACK: Duration = Duration::from_millis(100);
+    static TICK: AtomicU64 = AtomicU64::new(0);
+    static BOUND: AtomicU64 = AtomicU64::new(0);
+
+    #[cold]
+    fn note_tick(tick: u64) {
+        BOUND.fetch_max(system_time().after(SLACK).0, Relaxed);
+        TICK.store(tick, Release);
+    }
+
+    let tick = read_clock(libc::CLOCK_REALTIME_COARSE);
+    if tick != TICK.load(Acquire) {
+        note_tick(tick);
+    }
+    Time(BOUND.load(Relaxed))
 }
 
 #[cfg(unix)]
@@ -50,10 +83,16 @@ fn system_time() -> Time {
     #[cfg(not(any(target_os = "linux", target_os = "android")))]
     const CLOCK: libc::clockid_t = libc::CLOCK_MONOTONIC;
 
+    Time(read_clock(CLOCK))
+}
+
+#[cfg(unix)]
+#[inline]
+fn read_clock(clock: libc::clockid_t) -> u64 {
     let mut time = libc::timespec::default();
     // SAFETY: `time` is a valid, exclusive `timespec` for the call to write to.
-    unsafe { libc::clock_gettime(CLOCK, &mut time) };
-    Time(time.tv_sec as u64 * 1_000_000_000 + time.tv_nsec as u64)
+    unsafe { libc::clock_gettime(clock, &mut time) };
+    time.tv_sec as u64 * 1_000_000_000 + time.tv_nsec as u64
 }
 
 #[cfg(not(unix))]

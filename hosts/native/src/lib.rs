@@ -24,6 +24,7 @@
 mod builder;
 mod cache;
 mod clock;
+mod feed;
 mod loader;
 mod options;
 #[doc(hidden)]
@@ -35,6 +36,7 @@ mod value;
 pub use builder::CacheBuilder;
 pub use cache::{Cache, Ticket};
 pub use clock::ManualClock;
+pub use feed::{Feed, FeedError};
 pub use loader::{confirm_no_writes, depends_on};
 pub use options::{EntryOptions, TransactionOptions};
 pub use tags::{RowKey, row, table};

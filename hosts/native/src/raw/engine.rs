@@ -10,8 +10,13 @@ use unstale_core::{
 
 use super::flights::{Flights, Role};
 use super::fork::{PerProcess, Process};
+use super::subscriber::Subscription;
 use super::sync::random_seed;
-use super::{Caller, Clock, CoreCache, CoreTransaction, Load, Owner, Scope, Threads, Waiter};
+use super::{
+    Barrier, Caller, Clock, CoreCache, CoreTransaction, Load, Owner, Scope, Subscriber, Threads,
+    Waiter,
+};
+use crate::Feed;
 
 /// Everything needed to make a cache, and to make it again in a forked child.
 #[derive(Clone, Debug)]
@@ -22,8 +27,10 @@ pub struct Settings {
     pub name: String,
     /// Its clock.
     pub clock: Clock,
-    /// Its feeds.
+    /// Its feeds that are driven by hand, through [`Engine::feed_port`].
     pub feeds: Vec<FeedOptions>,
+    /// Its feeds that run by themselves.
+    pub attached: Vec<Feed>,
 }
 
 impl Default for Settings {
@@ -33,6 +40,7 @@ impl Default for Settings {
             name: "default".into(),
             clock: Clock::System,
             feeds: Vec::new(),
+            attached: Vec::new(),
         }
     }
 }
@@ -42,6 +50,8 @@ struct Live<V: Value> {
     core: Arc<CoreCache<V>>,
     flights: Flights,
     feeds: Vec<FeedId>,
+    /// The feeds hold these weakly.
+    _subscriptions: Vec<Arc<dyn Subscriber>>,
     clock: Clock,
     process: Process,
 }
@@ -52,7 +62,15 @@ impl<V: Value> Live<V> {
         if closed {
             core.close();
         }
+        let subscribe = |attached: &Feed| {
+            let feed = core.add_feed(attached.hub().settings().options);
+            let (cache, clock) = (Arc::clone(&core), settings.clock.clone());
+            let subscription: Arc<dyn Subscriber> = Arc::new(Subscription { cache, feed, clock });
+            attached.hub().subscribe(&subscription);
+            subscription
+        };
         Self {
+            _subscriptions: settings.attached.iter().map(subscribe).collect(),
             flights: Flights::new(core.config().shards),
             feeds: settings.feeds.iter().map(|&options| core.add_feed(options)).collect(),
             clock: settings.clock.clone(),
@@ -129,12 +147,27 @@ impl<V: Value> Engine<V> {
     /// See [`CoreCache::get`].
     #[inline(always)]
     pub fn get(&self, key: &str) -> Result<V, Miss> {
-        self.core().get(key, self.clock())
+        self.core().get(key, self.clock()).inspect_err(|&miss| self.note_miss(miss))
     }
 
     /// See [`CoreCache::read`].
     pub fn read(&self, key: &str, scope: Scope<'_>) -> Result<Result<V, Miss>, Error> {
-        self.core().read(key, scope, self.clock())
+        Ok(self.core().read(key, scope, self.clock())?.inspect_err(|&miss| self.note_miss(miss)))
+    }
+
+    /// A forked child connects its feeds when it first misses them.
+    #[inline(never)]
+    fn note_miss(&self, miss: Miss) {
+        if miss == Miss::Lapsed {
+            self.settings.attached.iter().for_each(|feed| feed.hub().resume());
+        }
+    }
+
+    /// Begins a call of `sync`.
+    pub fn barrier(&self) -> Barrier {
+        // In a forked child this subscribes, which must come before the proof.
+        self.live();
+        Barrier::new(&self.settings.attached)
     }
 
     /// Decides how a read-through call goes on after a miss.
@@ -220,6 +253,7 @@ impl<V: Value> Engine<V> {
     pub fn close(&self) {
         self.closed.store(true, Relaxed);
         self.core().close();
+        self.settings.attached.iter().for_each(Feed::release);
     }
 
     /// What to tell the user about [`Refusal::OtherCache`], the first time only.

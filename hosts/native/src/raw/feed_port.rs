@@ -1,8 +1,8 @@
 use std::sync::{Arc, Weak};
 
-use unstale_core::{Changes, Clock as _, FeedId, Time, Value};
+use unstale_core::{Changes, Clock as _, Time, Value};
 
-use super::{Clock, Engine};
+use super::{Clock, Engine, Event};
 
 /// One feed's way into one cache, whatever its value type. It does not keep the cache alive.
 ///
@@ -14,26 +14,14 @@ pub struct FeedPort {
     clock: Clock,
 }
 
-enum Event<'a> {
-    Changes(&'a Changes, Option<&'a str>),
-    Gap,
-    Proof(Time),
-    Suspend,
-}
-
 trait Target: Send + Sync {
     fn handle(&self, position: usize, event: Event<'_>);
 }
 
 impl<V: Value> Target for Engine<V> {
     fn handle(&self, position: usize, event: Event<'_>) {
-        let (cache, clock) = (self.core(), self.clock());
-        let Some(feed): Option<FeedId> = self.feed_id(position) else { return };
-        match event {
-            Event::Changes(changes, source_id) => cache.apply(feed, changes, source_id, clock),
-            Event::Gap => cache.gap(feed, clock),
-            Event::Proof(proved) => cache.renew(feed, proved, clock),
-            Event::Suspend => cache.suspend(feed),
+        if let Some(feed) = self.feed_id(position) {
+            event.deliver(self.core(), feed, self.clock());
         }
     }
 }

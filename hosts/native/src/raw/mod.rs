@@ -3,21 +3,27 @@
 //! A binding keeps its own record of the current transaction and loader, and passes it as a
 //! [`Scope`].
 
+mod barrier;
 mod biased;
 mod engine;
 mod feed_port;
 mod flights;
 mod fork;
+mod hub;
 #[cfg(test)]
 mod model_checks;
 mod owner;
 mod seats;
+mod subscriber;
 mod sync;
 
+pub use barrier::Barrier;
 pub use engine::{Engine, Loading, Settings, Ticket, Turn};
 pub use feed_port::FeedPort;
 pub use flights::{Caller, Waiter};
+pub use hub::{Control, Driver, FeedSettings, Hub, Port};
 pub use owner::Owner;
+pub use subscriber::{Event, Subscriber};
 pub use sync::Threads;
 pub use unstale_core as core;
 
