@@ -1,0 +1,78 @@
+-- One row for each watched table and each table below it, and for a watched table one for each
+-- column of its primary key. It reads only the catalog and locks no table, so a migration cannot
+-- block it. `catalog.rs` opens the WITH list and defines `published_schema`.
+publication as (
+    select oid, puballtables from pg_publication where pubname = $3
+),
+member (watched, oid, is_root) as (
+    select number, coalesce(to_regclass(folded), to_regclass(verbatim))::oid, true
+    from unnest($1::text[], $2::text[]) with ordinality as given (folded, verbatim, number)
+    union
+    select watched, inhrelid, false from member join pg_inherits on inhparent = member.oid
+)
+select
+    member.watched,
+    member.is_root,
+    class.oid,
+    format('%I.%I', namespace.nspname, class.relname),
+    class.relkind,
+    class.relpersistence = 'p',
+    class.relispartition,
+    pg_has_role(class.relowner, 'USAGE'),
+    class.relreplident = 'f' or identity.indexrelid is not null,
+    not primary_key.indkey::int2[] <@ identity.indkey::int2[] and class.relreplident = 'i',
+    -- Postgres 18 refuses updates to a published table whose identity has a generated column.
+    columns.generated && case when class.relreplident = 'f' then columns.generated else identity.indkey::int2[] end,
+    -- The rows that publish it. Taking a table out and putting it back makes new ones.
+    concat((select 'all' from publication where puballtables), route.tables, route.schemas),
+    route.is_filtered,
+    -- A catalog row's xmin changes whenever the row does, also if it is then changed back.
+    concat_ws(
+        ' ', class.xmin, class.relfilenode, columns.versions,
+        (select string_agg(xmin::text, ' ' order by inhseqno) from pg_inherits where inhrelid = class.oid)
+    ),
+    key.name,
+    key.type,
+    key.is_exact
+from member
+join pg_class class on class.oid = member.oid
+join pg_namespace namespace on namespace.oid = class.relnamespace
+left join pg_index primary_key on primary_key.indrelid = class.oid and primary_key.indisprimary
+left join pg_index identity
+    on identity.indrelid = class.oid and identity.indisvalid and identity.indimmediate
+    and case class.relreplident when 'd' then identity.indisprimary when 'i' then identity.indisreplident end
+cross join lateral (
+    select
+        string_agg(xmin::text, ' ' order by attnum) as versions,
+        array_agg(attnum) filter (where attgenerated <> '') as generated
+    from pg_attribute
+    -- A partition's columns change only with its parent's.
+    where attrelid = class.oid and attnum > 0 and (member.is_root or not class.relispartition)
+) columns
+cross join lateral (
+    select
+        string_agg('t' || listed.oid, '' order by listed.oid) as tables,
+        string_agg('s' || published_schema.oid, '' order by published_schema.oid) as schemas,
+        bool_or(to_jsonb(listed) ->> 'prqual' is not null) as is_filtered
+    from (select class.oid union select relid::oid from pg_partition_ancestors(class.oid)) lineage (oid)
+    join pg_class ancestor on ancestor.oid = lineage.oid
+    cross join publication
+    left join pg_publication_rel listed on prrelid = ancestor.oid and prpubid = publication.oid
+    left join published_schema on pnnspid = ancestor.relnamespace and pnpubid = publication.oid
+) route
+left join lateral (
+    select
+        part.position,
+        attname as name,
+        format_type(atttypid, null) as type,
+        -- Under other types and collations, keys that are spelled differently can be equal.
+        coalesce(nullif(typbasetype, 0), atttypid) = any (
+            '{int2, int4, int8, numeric, text, varchar, bpchar, uuid, date}'::regtype[]
+        ) and coalesce(collisdeterministic, true) as is_exact
+    from unnest(primary_key.indkey::int2[]) with ordinality as part (number, position)
+    join pg_attribute on attrelid = class.oid and attnum = part.number
+    join pg_type on pg_type.oid = atttypid
+    left join pg_collation on pg_collation.oid = attcollation
+    where member.is_root and part.position <= primary_key.indnkeyatts
+) key on true
+order by member.watched, member.is_root desc, class.oid, key.position
