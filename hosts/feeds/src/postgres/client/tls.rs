@@ -10,6 +10,7 @@ use rustls::crypto::{self, WebPkiSupportedAlgorithms};
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime};
 use rustls::server::ParsedCertificate;
+use rustls::sign::{CertifiedKey, SingleCertAndKey};
 use rustls::{
     CertificateError, ClientConfig, ClientConnection, DigitallySignedStruct, RootCertStore,
 };
@@ -49,7 +50,10 @@ pub(super) fn client(ssl: &Ssl, host: &Host) -> Result<ClientConnection> {
             let key = PrivateKeyDer::from_pem_file(key).map_err(|_| {
                 Fault::lasting(format!("cannot read an unencrypted PEM key from {}", key.display()))
             })?;
-            builder.with_client_auth_cert(certificates(certificate)?, key).map_err(refused)?
+            // `with_client_auth_cert` would parse the certificate, and refuse version 1.
+            let key = crypto::ring::sign::any_supported_type(&key).map_err(refused)?;
+            let identity = CertifiedKey::new(certificates(certificate)?, key);
+            builder.with_client_cert_resolver(Arc::new(SingleCertAndKey::from(identity)))
         }
     };
     config.enable_sni = ssl.sni;
@@ -64,6 +68,9 @@ pub(super) fn refused(error: rustls::Error) -> Fault {
         rustls::Error::InvalidCertificate(CertificateError::UnknownIssuer) => {
             fault.advise("Point sslrootcert at the authority that signed the server's certificate")
         }
+        rustls::Error::InvalidCertificate(CertificateError::Other(_)) => fault.advise(
+            "To be verified, the server's certificate must be X.509 version 3 and not an authority's",
+        ),
         _ => fault,
     }
 }
