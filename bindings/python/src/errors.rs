@@ -4,8 +4,10 @@ use pyo3::exceptions::{PyTypeError, PyValueError};
 use pyo3::prelude::*;
 
 pyo3::import_exception!(unstale._errors, Error);
+pyo3::import_exception!(unstale._errors, FeedError);
 pyo3::import_exception!(unstale._errors, LimitError);
 pyo3::import_exception!(unstale._errors, TransactionError);
+pyo3::import_exception!(unstale._errors, UnknownTableError);
 
 pub(crate) trait OrRaise<T> {
     fn or_raise(self) -> PyResult<T>;
@@ -25,6 +27,8 @@ fn exception(error: unstale::Error) -> PyErr {
         LimitError::new_err(message)
     } else if error.is_transaction() {
         TransactionError::new_err(message)
+    } else if let unstale::Error::UnknownTable { .. } | unstale::Error::KeyShape { .. } = error {
+        UnknownTableError::new_err(message)
     } else if error == unstale::Error::ForeignTicket {
         PyValueError::new_err(message)
     } else if let unstale::Error::Cycle { key } = error {

@@ -9,7 +9,9 @@ mod cache;
 mod context;
 mod errors;
 mod fast_calls;
+mod feed;
 mod function;
+mod logs;
 mod read_through;
 mod tags;
 mod testing;
@@ -28,7 +30,9 @@ mod _native {
         cache::{BaseCache, Ticket},
         context::depends_on,
         fast_calls::fast_get,
+        feed::{Barrier, Feed, run_command},
         function::Function,
+        logs::close_logs,
         read_through::{AsyncRead, Step},
         tags::{PyTag, row, table},
         testing::{FeedPort, ManualClock},

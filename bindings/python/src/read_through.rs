@@ -21,7 +21,7 @@ use crate::tags::Tags;
 use crate::value::Stored;
 
 /// How soon a waiting thread notices Ctrl-C.
-const SIGNAL_INTERVAL: Duration = Duration::from_millis(50);
+pub(crate) const SIGNAL_INTERVAL: Duration = Duration::from_millis(50);
 
 impl<'py> Call<'_, 'py> {
     /// `tags` is called only after a miss.

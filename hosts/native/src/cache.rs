@@ -69,7 +69,7 @@ impl<V: Value> Cache<V> {
 
     /// Whether [`get`](Self::get) would hit. It does not count as a use of the entry.
     pub fn contains(&self, key: &str) -> bool {
-        let found = scoped(None, |scope| self.engine.core().peek(key, scope, self.engine.clock()));
+        let found = scoped(None, |scope| self.engine.peek(key, scope));
         matches!(found, Ok(Ok(_)))
     }
 

@@ -3,6 +3,7 @@
 from ._cache import Cache
 from ._decorator import CachedFunction
 from ._errors import Error, FeedError, LimitError, TransactionError, UnknownTableError
+from ._feeds import Feed, PostgresFeed
 from ._native import VERSION as _VERSION
 from ._native import Tag, Ticket, Transaction, depends_on, row, table
 from ._records import Explanation, Stats
@@ -14,8 +15,10 @@ __all__ = [
     "CachedFunction",
     "Error",
     "Explanation",
+    "Feed",
     "FeedError",
     "LimitError",
+    "PostgresFeed",
     "Stats",
     "Tag",
     "Ticket",

@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 import inspect
-import math
 import operator
 import sys
 from collections.abc import Awaitable, Callable, Iterable, Sequence
 from datetime import timedelta
 from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar
 
+from ._arguments import expect, seconds
 from ._async_read import read_through
 from ._block import TransactionBlock
 from ._call_keys import Names
 from ._decorator import CachedFunction, decorate
+from ._feeds import Feed, pass_barrier, running_feeds
 from ._native import BaseCache, ManualClock, Tag, fast_get
 from ._records import Stats
 
@@ -55,20 +56,16 @@ class Cache(BaseCache):
         weigher: Callable[[str, Any], int] | Callable[[Any], int] | None = None,
         ttl: float | timedelta | None = None,
         copy: bool = True,
-        feed: None = None,
+        feed: Feed | Iterable[Feed] | None = None,
         replica_lag: float | timedelta = 0,
         name: str = "default",
         verify: float = 0,
     ) -> None:
         if (max_weight is None) != (weigher is None):
             raise ValueError("max_weight and weigher go together: give both or neither")
-        if feed is not None:
-            raise TypeError(
-                f"feed must be a feed or a list of feeds, not {type(feed).__qualname__}"
-            )
-        _expect("copy", copy, bool, "True or False")
-        _expect("name", name, str, "a str")
-        _expect("verify", verify, (int, float), "a number from 0 to 1")
+        expect("copy", copy, bool, "True or False")
+        expect("name", name, str, "a str")
+        expect("verify", verify, (int, float), "a number from 0 to 1")
         if not 0 <= verify <= 1:
             raise ValueError(f"verify must be a number from 0 to 1, not {verify}")
         self._open(
@@ -84,6 +81,7 @@ class Cache(BaseCache):
             verify=verify,
             clock=self._clock,
             feeds=self._feed_ports,
+            attached=running_feeds(feed),
         )
         self._name = name
         self._function_names = Names()
@@ -146,18 +144,22 @@ class Cache(BaseCache):
             read_only: It never writes, so its loads are stored without asking the connection.
             snapshot: Whether it reads from one snapshot. By default the connection is asked.
         """
-        _expect("read_only", read_only, bool, "True or False")
+        expect("read_only", read_only, bool, "True or False")
         if snapshot is not None:
-            _expect("snapshot", snapshot, bool, "True, False or None")
+            expect("snapshot", snapshot, bool, "True, False or None")
         return TransactionBlock(self, conn, read_only, snapshot)
 
     def sync(self, timeout: float | timedelta = 5) -> None:
-        """Returns once every earlier commit is applied. With no feed, that is at once."""
-        _seconds("timeout", timeout)
+        """Returns once every earlier commit is applied. With no feed, that is at once.
+
+        Raises:
+            FeedError: A feed has not caught up within `timeout`. The message says why.
+        """
+        self._barrier().finish(timeout)
 
     async def async_sync(self, timeout: float | timedelta = 5) -> None:
         """`sync` without blocking the event loop."""
-        _seconds("timeout", timeout)
+        await pass_barrier(self._barrier(), seconds("timeout", timeout))
 
     def stats(self) -> Stats:
         """The counts so far."""
@@ -181,19 +183,6 @@ class Cache(BaseCache):
 
 # The interpreter calls a native method fastest when the object's own class defines it.
 Cache.get = fast_get(Cache)  # type: ignore[method-assign]
-
-
-def _expect(name: str, value: object, kind: type | tuple[type, ...], description: str) -> None:
-    if not isinstance(value, kind):
-        raise TypeError(f"{name} must be {description}, not {type(value).__qualname__}")
-
-
-def _seconds(name: str, value: float | timedelta) -> float:
-    _expect(name, value, (int, float, timedelta), "seconds or a timedelta")
-    seconds = value.total_seconds() if isinstance(value, timedelta) else value
-    if seconds < 0 or math.isnan(seconds):
-        raise ValueError(f"{name} must be zero or more seconds, not {seconds}")
-    return seconds
 
 
 def _bound(name: str, value: int, largest: int) -> int:

@@ -25,7 +25,7 @@ class FeedError(Error):
     __module__ = "unstale"
 
 
-class UnknownTableError(Error):
-    """An entry depends on a table that the feed does not watch."""
+class UnknownTableError(Error, ValueError):
+    """An entry depends on a table that no feed watches, or on a key that its table lacks."""
 
     __module__ = "unstale"

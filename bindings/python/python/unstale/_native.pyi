@@ -12,8 +12,10 @@ __all__ = [
     "VERSION",
     "AsyncRead",
     "Audit",
+    "Barrier",
     "BaseCache",
     "Block",
+    "Feed",
     "FeedPort",
     "Function",
     "ManualClock",
@@ -22,9 +24,11 @@ __all__ = [
     "Tag",
     "Ticket",
     "Transaction",
+    "close_logs",
     "depends_on",
     "fast_get",
     "row",
+    "run_command",
     "table",
 ]
 
@@ -106,7 +110,9 @@ class BaseCache:
         verify: float,
         clock: ManualClock | None,
         feeds: Sequence[tuple[float | None, bool]],
+        attached: Sequence[Feed],
     ) -> None: ...
+    def _barrier(self) -> Barrier: ...
     def _async_read(
         self, key: str, loader: object, tags: _Tags, ttl: _Seconds | None
     ) -> AsyncRead: ...
@@ -247,3 +253,22 @@ class FeedPort:
     def gap(self) -> None: ...
     def renew(self, age: _Seconds) -> None: ...
     def suspend(self) -> None: ...
+
+@final
+class Feed:
+    @staticmethod
+    def postgres(
+        dsn: str, tables: Sequence[str], max_lag: _Seconds, publication: str, skip_own: bool
+    ) -> Feed: ...
+    @property
+    def name(self) -> str: ...
+    def is_healthy(self) -> bool: ...
+    def close(self) -> None: ...
+
+@final
+class Barrier:
+    def finish(self, timeout: _Seconds) -> None: ...
+    def is_decided(self) -> bool: ...
+
+def close_logs() -> None: ...
+def run_command(arguments: Sequence[str]) -> int: ...

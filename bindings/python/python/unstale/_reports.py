@@ -21,3 +21,8 @@ def wrong_entry(cache_name: str, entry: Explanation) -> None:
         entry.key,
         list(entry.tags),
     )
+
+
+def feed(level: str, message: str) -> None:
+    levels = {"ERROR": logging.ERROR, "WARN": logging.WARNING, "INFO": logging.INFO}
+    logger.log(levels.get(level, logging.DEBUG), "%s", message)

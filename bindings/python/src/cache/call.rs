@@ -51,7 +51,7 @@ impl<'a, 'py> Call<'a, 'py> {
         let engine = &self.state.engine;
         let read = || match is_use {
             true => engine.read(key, self.context.scope()?).or_raise(),
-            false => engine.core().peek(key, self.context.scope()?, engine.clock()).or_raise(),
+            false => engine.peek(key, self.context.scope()?).or_raise(),
         };
         let found = read()?;
         // The isolation level costs a query, so it is asked for only when it decides a read.

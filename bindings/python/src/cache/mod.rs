@@ -15,6 +15,7 @@ pub(crate) use call::Call;
 use crate::audit::{self, Sampler};
 use crate::block::Block;
 use crate::errors::{Error, OrRaise};
+use crate::feed::{Barrier, Feed};
 use crate::read_through::AsyncRead;
 use crate::testing::ManualClock;
 use crate::transaction::Transaction;
@@ -65,7 +66,7 @@ impl BaseCache {
         Self(OnceLock::new())
     }
 
-    #[pyo3(signature = (*, max_entries, max_weight, weigher, ttl, copy, replica_lag, name, verify, clock, feeds))]
+    #[pyo3(signature = (*, max_entries, max_weight, weigher, ttl, copy, replica_lag, name, verify, clock, feeds, attached))]
     #[expect(clippy::too_many_arguments, reason = "they are Python's keyword arguments")]
     fn _open(
         &self,
@@ -79,6 +80,7 @@ impl BaseCache {
         verify: f64,
         clock: Option<&Bound<'_, ManualClock>>,
         feeds: Vec<(Option<Bound<'_, PyAny>>, bool)>,
+        attached: Vec<Bound<'_, Feed>>,
     ) -> PyResult<()> {
         // One shard, since the GIL lets one thread in at a time anyway.
         let mut config = Config { max_entries, max_weight, ..Config::default() };
@@ -90,7 +92,8 @@ impl BaseCache {
         };
         let feeds = feeds.into_iter().map(feed).collect::<PyResult<_>>()?;
         let clock = clock.map_or(Clock::System, |clock| Clock::Manual(clock.get().0.clone()));
-        let engine = Engine::new(Settings { config, name, clock, feeds });
+        let attached = attached.iter().map(|feed| feed.get().0.clone()).collect();
+        let engine = Engine::new(Settings { config, name, clock, feeds, attached });
         let state = State { engine, sampler: Sampler::new(verify), copy, weigher };
         self.0.set(state).map_err(|_| Error::new_err("Cache.__init__ has already been called"))
     }
@@ -213,6 +216,10 @@ impl BaseCache {
     /// The tags, age and origin of the entry of `key`, or `None` if it would miss.
     fn explain<'py>(&self, key: &Bound<'py, PyAny>) -> PyResult<Option<Bound<'py, PyAny>>> {
         audit::explain(key.py(), self.state()?, &arguments::key(key)?)
+    }
+
+    fn _barrier(&self) -> PyResult<Barrier> {
+        Ok(Barrier(self.state()?.engine.barrier()))
     }
 
     fn _counts<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyDict>> {

@@ -50,7 +50,7 @@ impl Barrier {
     }
 
     /// Like [`wait`](Self::wait), but has `waker` woken when it is worth asking again.
-    pub fn poll(&self, waker: &Waker) -> bool {
+    fn poll(&self, waker: &Waker) -> bool {
         self.feeds.iter().all(|(_, link)| {
             self.forget_waker(link);
             let waker = waker.clone();

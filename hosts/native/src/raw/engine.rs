@@ -155,6 +155,11 @@ impl<V: Value> Engine<V> {
         Ok(self.core().read(key, scope, self.clock())?.inspect_err(|&miss| self.note_miss(miss)))
     }
 
+    /// See [`CoreCache::peek`].
+    pub fn peek(&self, key: &str, scope: Scope<'_>) -> Result<Result<V, Miss>, Error> {
+        Ok(self.core().peek(key, scope, self.clock())?.inspect_err(|&miss| self.note_miss(miss)))
+    }
+
     /// A forked child connects its feeds when it first misses them.
     #[inline(never)]
     fn note_miss(&self, miss: Miss) {

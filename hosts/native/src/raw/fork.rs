@@ -4,11 +4,43 @@
 //! half changed. State from before the fork is never used again, not even to drop it.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed, Ordering::SeqCst};
+use std::thread::sleep;
+use std::time::Duration;
 
 use once_cell::race::OnceBox;
 
 static FORKS: AtomicU64 = AtomicU64::new(0);
+/// How many threads are about to fork, and how many are inside [`between_forks`].
+static FORKING: AtomicU64 = AtomicU64::new(0);
+static BUSY: AtomicU64 = AtomicU64::new(0);
+const WAIT_STEP: Duration = Duration::from_micros(100);
+
+/// Runs `work` while no thread forks.
+///
+/// A feed's thread drops cached values, which can take a lock of the host's, such as pyo3's list
+/// of pending releases. A child must not inherit that lock held by a thread that it lacks.
+pub(crate) fn between_forks(work: impl FnOnce()) {
+    struct Busy(Process);
+
+    impl Drop for Busy {
+        fn drop(&mut self) {
+            if self.0.is_current() {
+                BUSY.fetch_sub(1, SeqCst);
+            }
+        }
+    }
+
+    loop {
+        BUSY.fetch_add(1, SeqCst);
+        let busy = Busy(Process::current());
+        if FORKING.load(SeqCst) == 0 {
+            return work();
+        }
+        drop(busy);
+        sleep(WAIT_STEP);
+    }
+}
 
 /// Tells a process from the one that it was forked from.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -27,20 +59,22 @@ impl Process {
 }
 
 /// A value of which each forked child gets a new one.
-pub(crate) struct PerProcess<T> {
+pub struct PerProcess<T> {
     process: Process,
     value: Arc<T>,
     successor: OnceBox<Self>,
 }
 
 impl<T> PerProcess<T> {
-    pub(crate) fn new(value: T) -> Self {
+    /// Holds `value` for this process.
+    pub fn new(value: T) -> Self {
         watch_for_forks();
         Self { process: Process::current(), value: Arc::new(value), successor: OnceBox::new() }
     }
 
+    /// This process's value, which `fresh` makes in a child.
     #[inline]
-    pub(crate) fn get(&self, fresh: impl Fn() -> T) -> &Arc<T> {
+    pub fn get(&self, fresh: impl Fn() -> T) -> &Arc<T> {
         if self.process.is_current() { &self.value } else { self.in_child(&fresh) }
     }
 
@@ -66,14 +100,27 @@ impl<T> Drop for PerProcess<T> {
 fn watch_for_forks() {
     static WATCHING: std::sync::atomic::AtomicBool = std::sync::atomic::AtomicBool::new(false);
 
-    extern "C" fn count_fork() {
+    extern "C" fn before_fork() {
+        // Bounded, since the busy thread could be this one.
+        const MAX_STEPS: u32 = 10_000;
+        FORKING.fetch_add(1, SeqCst);
+        (0..MAX_STEPS).take_while(|_| BUSY.load(SeqCst) > 0).for_each(|_| sleep(WAIT_STEP));
+    }
+
+    extern "C" fn in_parent() {
+        FORKING.fetch_sub(1, SeqCst);
+    }
+
+    extern "C" fn in_child() {
         FORKS.fetch_add(1, Relaxed);
+        FORKING.store(0, SeqCst);
+        BUSY.store(0, SeqCst);
     }
 
     // Not a `Once`, which a fork could freeze half way. A race only counts each fork twice.
     if !WATCHING.load(Relaxed) {
-        // SAFETY: the handler only adds to an atomic, which is safe in a forked child.
-        unsafe { libc::pthread_atfork(None, None, Some(count_fork)) };
+        // SAFETY: the child's handler only writes atomics, which is safe there, and none unwinds.
+        unsafe { libc::pthread_atfork(Some(before_fork), Some(in_parent), Some(in_child)) };
         WATCHING.store(true, Relaxed);
     }
 }

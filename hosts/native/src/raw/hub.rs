@@ -11,7 +11,7 @@ use std::time::Duration;
 
 use unstale_core::{Changes, Clock as _, FeedOptions, Time, WatchedTable};
 
-use super::fork::PerProcess;
+use super::fork::{PerProcess, between_forks};
 use super::sync::{Condvar, Mutex, lock};
 use super::{Clock, Event, Subscriber};
 use crate::FeedError;
@@ -182,10 +182,8 @@ impl Hub {
 impl Link {
     fn send(&self, event: Event<'_>) {
         let subscribers = Arc::clone(&lock(&self.state).subscribers);
-        subscribers
-            .iter()
-            .filter_map(Weak::upgrade)
-            .for_each(|subscriber| subscriber.handle(event));
+        let living = subscribers.iter().filter_map(Weak::upgrade);
+        between_forks(|| living.for_each(|subscriber| subscriber.handle(event)));
     }
 
     /// Changes the state and has every caller of `sync` look again.

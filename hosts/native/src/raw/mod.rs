@@ -21,6 +21,7 @@ pub use barrier::Barrier;
 pub use engine::{Engine, Loading, Settings, Ticket, Turn};
 pub use feed_port::FeedPort;
 pub use flights::{Caller, Waiter};
+pub use fork::PerProcess;
 pub use hub::{Control, Driver, FeedSettings, Hub, Port};
 pub use owner::Owner;
 pub use subscriber::{Event, Subscriber};
