@@ -114,6 +114,8 @@ pub(super) struct Member {
     /// What puts it in the publication; empty if nothing does.
     route: String,
     pub is_filtered: bool,
+    /// Named in `FOR ALL TABLES EXCEPT`.
+    pub is_excepted: bool,
     /// Differs after any DDL on it.
     version: String,
 }
@@ -207,6 +209,7 @@ impl Table {
             identity_is_generated: row.flag(10),
             route: row.text(11).into(),
             is_filtered: row.flag(12),
+            is_excepted: row.flag(17),
             version: row.text(13).into(),
         });
         Ok(())

@@ -33,7 +33,8 @@ select
     ),
     key.name,
     key.type,
-    key.is_exact
+    key.is_exact,
+    route.is_excepted
 from member
 join pg_class class on class.oid = member.oid
 join pg_namespace namespace on namespace.oid = class.relnamespace
@@ -53,7 +54,9 @@ cross join lateral (
     select
         string_agg('t' || listed.oid, '' order by listed.oid) as tables,
         string_agg('s' || published_schema.oid, '' order by published_schema.oid) as schemas,
-        bool_or(to_jsonb(listed) ->> 'prqual' is not null) as is_filtered
+        -- Through JSON, because older servers lack these columns.
+        bool_or(to_jsonb(listed) ->> 'prqual' is not null) as is_filtered,
+        bool_or((to_jsonb(listed) ->> 'prexcept')::bool) as is_excepted
     from (select class.oid union select relid::oid from pg_partition_ancestors(class.oid)) lineage (oid)
     join pg_class ancestor on ancestor.oid = lineage.oid
     cross join publication

@@ -107,6 +107,11 @@ fn problem(
                 "{name} is {kind}, so its changes are not in the log. Watch the tables behind it"
             )));
         }
+        _ if member.is_excepted => {
+            return Some(Finding::problem(format!(
+                "{name} is excepted from the publication. Give the feed a publication of its own"
+            )));
+        }
         _ if !member.is_logged => ("is unlogged, so its changes are not in the log".into(), alter("SET LOGGED")),
         _ if member.is_filtered => (
             "is published with a row filter, which hides changes".into(),

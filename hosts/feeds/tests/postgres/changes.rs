@@ -40,7 +40,7 @@ fn each_statement_names_its_rows() {
     );
     expect("insert into other values (1)", &[]);
     expect("select pg_logical_emit_message(true, 'app', 'hello')", &[]);
-    expect("select pg_replication_origin_create('peer'); select pg_replication_origin_session_setup('peer');
+    expect("select pg_replication_origin_create('peer'); commit; select pg_replication_origin_session_setup('peer');
             delete from item where id = 5", &[5]);
     follower.expect(&server, "truncate item, other", [table("item")]);
 }

@@ -63,6 +63,10 @@ impl Server {
         eventually(condition, || self.sql(&format!("select {condition}")) == "t");
     }
 
+    pub fn major_version(&self) -> u32 {
+        self.sql("select current_setting('server_version_num')::int / 10000").parse().unwrap()
+    }
+
     pub fn slots(&self) -> usize {
         self.sql("select count(*) from pg_replication_slots").parse().unwrap()
     }

@@ -32,7 +32,7 @@ fn publication_is_created_then_added_to_and_never_reduced() {
 fn publication_of_all_tables_or_a_schema_is_used_as_it_is() {
     let server = Server::start(&format!("{ITEM} create publication everything for all tables"));
     let mut publications = vec!["everything"];
-    if server.sql("select current_setting('server_version_num')::int >= 150000") == "t" {
+    if server.major_version() >= 15 {
         server.sql("create publication some_schema for tables in schema public");
         publications.push("some_schema");
     }
@@ -42,6 +42,10 @@ fn publication_of_all_tables_or_a_schema_is_used_as_it_is() {
         follower.expect(&server, "update item set price = 0 where id = 1", [row("item", 1)]);
     }
     assert_eq!(server.sql("select count(*) from pg_publication_rel"), "0");
+    if server.major_version() >= 19 {
+        server.sql("create publication unstale for all tables except (table item)");
+        refusal(&settings(&server.url, &["item"]), "is excepted from the publication");
+    }
 }
 
 #[test]
@@ -86,7 +90,7 @@ fn generated_key_widens_or_is_refused_but_never_breaks_updates() {
     let server = Server::start(
         "create table t (n int, id int generated always as (n + 1) stored primary key)",
     );
-    if server.sql("select current_setting('server_version_num')::int >= 180000") == "t" {
+    if server.major_version() >= 18 {
         refusal(&settings(&server.url, &["t"]), "generated column");
     } else {
         Follower::new(&server, &["t"]).expect(
@@ -107,7 +111,7 @@ fn publication_that_hides_changes_is_refused_with_its_fix() {
         ("item with (publish = 'insert, update, delete')", "leaves out some kinds of change"),
         ("event with (publish_via_partition_root)", "hides which partition"),
     ];
-    if server.sql("select current_setting('server_version_num')::int >= 150000") == "t" {
+    if server.major_version() >= 15 {
         cases.push(("item where (id > 1)", "row filter"));
     }
     for (definition, cause) in cases {

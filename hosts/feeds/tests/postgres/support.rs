@@ -62,12 +62,12 @@ impl Follower {
         let gaps = self.cache.stats().gaps;
         server.sql(sql);
         self.sync();
+        assert_eq!(self.cache.stats().gaps, gaps, "the feed reconnected after: {sql}");
         assert_eq!(
             BTreeSet::from_iter(self.applied().concat()),
             BTreeSet::from_iter(expected),
             "{sql}"
         );
-        assert_eq!(self.cache.stats().gaps, gaps, "{sql}");
     }
 
     /// Reads an item's price through the cache, under its id.
