@@ -55,8 +55,9 @@ struct Stream<'a> {
     replication: Connection<'a>,
     instance: String,
     catalog: Catalog,
-    /// The snapshot just before `catalog` was read.
+    /// The snapshot and the digest from just before `catalog` was last known to be current.
     catalog_snapshot: Option<Snapshot>,
+    catalog_digest: String,
     rows: Rows,
 
     /// The transaction whose changes are arriving.
@@ -95,6 +96,7 @@ pub(super) fn follow(target: &Target, context: &Context) -> Result<Infallible> {
         instance,
         catalog,
         catalog_snapshot: None,
+        catalog_digest: String::new(),
         rows,
         open: None,
         position: 0,
@@ -278,6 +280,11 @@ impl Stream<'_> {
 
     /// The tables whose definitions have changed. Fails if a new stream is needed.
     fn review_catalog(&mut self) -> Result<Changes> {
+        let digest = self.survey.digest_catalog()?;
+        if digest == self.catalog_digest {
+            return Ok(Changes::new());
+        }
+        self.catalog_digest = digest;
         let catalog = self.survey.read_catalog()?;
         if catalog == self.catalog {
             return Ok(Changes::new());

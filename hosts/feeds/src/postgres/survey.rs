@@ -125,6 +125,12 @@ impl<'a> Survey<'a> {
         self.query.read(&mut self.control).map_err(|fault| fault.context("cannot read the catalog"))
     }
 
+    pub fn digest_catalog(&mut self) -> Result<String> {
+        self.query
+            .digest(&mut self.control)
+            .map_err(|fault| fault.context("cannot read the catalog"))
+    }
+
     pub fn addition(&self, catalog: &Catalog) -> Option<Addition> {
         Addition::plan(&self.server, catalog, &self.target.publication)
     }

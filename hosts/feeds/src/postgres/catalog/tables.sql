@@ -1,15 +1,4 @@
--- One row for each watched table and each table below it, and for a watched table one for each
--- column of its primary key. It reads only the catalog and locks no table, so a migration cannot
--- block it. `catalog.rs` opens the WITH list and defines `published_schema`.
-publication as (
-    select oid, puballtables from pg_publication where pubname = $3
-),
-member (watched, oid, is_root) as (
-    select number, coalesce(to_regclass(folded), to_regclass(verbatim))::oid, true
-    from unnest($1::text[], $2::text[]) with ordinality as given (folded, verbatim, number)
-    union
-    select watched, inhrelid, false from member join pg_inherits on inhparent = member.oid
-)
+-- One row for each member, and for a watched table one for each column of its primary key.
 select
     member.watched,
     member.is_root,
@@ -26,11 +15,7 @@ select
     -- The rows that publish it. Taking a table out and putting it back makes new ones.
     concat((select 'all' from publication where puballtables), route.tables, route.schemas),
     route.is_filtered,
-    -- A catalog row's xmin changes whenever the row does, also if it is then changed back.
-    concat_ws(
-        ' ', class.xmin, class.relfilenode, columns.versions,
-        (select string_agg(xmin::text, ' ' order by inhseqno) from pg_inherits where inhrelid = class.oid)
-    ),
+    concat_ws(' ', class.xmin, member.link, columns.versions),
     key.name,
     key.type,
     key.is_exact,

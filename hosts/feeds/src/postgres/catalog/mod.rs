@@ -137,7 +137,8 @@ pub(super) struct KeyColumn {
 
 /// The question that gives a [`Catalog`], ready to be asked again and again.
 pub(super) struct CatalogQuery {
-    sql: String,
+    tables_sql: String,
+    digest_sql: String,
     parameters: [String; 3],
     watched: usize,
 }
@@ -148,11 +149,13 @@ impl CatalogQuery {
             150_000.. => "select oid, pnpubid, pnnspid from pg_publication_namespace",
             _ => "select 0::oid, 0::oid, 0::oid where false",
         };
+        let members = format!(
+            "with recursive published_schema (oid, pnpubid, pnnspid) as ({schemas}),\n{}",
+            include_str!("members.sql")
+        );
         Self {
-            sql: format!(
-                "with recursive published_schema (oid, pnpubid, pnnspid) as ({schemas}),\n{}",
-                include_str!("catalog.sql")
-            ),
+            tables_sql: [&members, include_str!("tables.sql")].concat(),
+            digest_sql: [&members, include_str!("digest.sql")].concat(),
             parameters: [
                 array(tables.iter().map(|table| &*table.folded)),
                 array(tables.iter().map(|table| &*table.verbatim)),
@@ -162,10 +165,18 @@ impl CatalogQuery {
         }
     }
 
+    /// Text that changes whenever the catalog does, and is much cheaper to ask for.
+    pub fn digest(&self, control: &mut Connection) -> Result<String> {
+        let statement = Statement { name: "digest", sql: &self.digest_sql };
+        control.query_one(&statement, &self.parameters.each_ref().map(String::as_str))?.parse(0)
+    }
+
     pub fn read(&self, control: &mut Connection) -> Result<Catalog> {
         let parameters = self.parameters.each_ref().map(String::as_str);
         let mut tables: Vec<_> = (0..self.watched).map(|_| Table::default()).collect();
-        for row in control.query(&Statement { name: "tables", sql: &self.sql }, &parameters)? {
+        for row in
+            control.query(&Statement { name: "tables", sql: &self.tables_sql }, &parameters)?
+        {
             if let Some(table) = tables.get_mut(row.parse::<usize>(0)?.wrapping_sub(1)) {
                 table.add(&row)?;
             }
