@@ -289,25 +289,6 @@ def test_forked_children_follow_on_their_own_and_leave_the_parent_alone(shop):
     """)
 
 
-def test_fork_while_the_feed_releases_values(shop):
-    shop.python("""
-        import signal
-        conn = psycopg.connect(url, autocommit=True)
-        cache = Cache(50_000, feed=feed)
-        for _ in range(10):
-            for number in range(20_000):
-                cache.put(str(number), object, tags=[table("item")])
-            conn.execute("update item set cents = cents + 1")
-            children = []
-            while len(children) < 8:
-                if (pid := os.fork()) == 0:
-                    signal.alarm(20)
-                    os._exit(len(cache))
-                children.append(pid)
-            assert [os.waitpid(pid, 0)[1] for pid in children] == [0] * 8
-    """)
-
-
 def test_interpreter_exits_while_the_feed_is_busy_or_logging(shop):
     done = shop.python("""
         import threading

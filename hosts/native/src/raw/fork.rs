@@ -127,3 +127,37 @@ fn watch_for_forks() {
 
 #[cfg(not(unix))]
 fn watch_for_forks() {}
+
+#[cfg(all(test, unix))]
+mod tests {
+    use std::sync::mpsc::channel;
+    use std::thread;
+
+    use super::*;
+
+    #[test]
+    fn fork_waits_for_work_that_is_under_way() {
+        static FINISHED: AtomicU64 = AtomicU64::new(0);
+        watch_for_forks();
+        let (entered, entry) = channel();
+        thread::spawn(move || {
+            between_forks(|| {
+                entered.send(()).unwrap();
+                while FORKING.load(SeqCst) == 0 {
+                    thread::yield_now();
+                }
+                FINISHED.store(1, SeqCst);
+            });
+        });
+        entry.recv().unwrap();
+        let mut status = 0;
+        // SAFETY: the child only reads an atomic and exits, and `status` is valid to write to.
+        unsafe {
+            match libc::fork() {
+                0 => libc::_exit(FINISHED.load(SeqCst) as i32),
+                child => libc::waitpid(child, &mut status, 0),
+            }
+        };
+        assert_eq!(libc::WEXITSTATUS(status), 1);
+    }
+}
