@@ -8,14 +8,14 @@ export VIRTUAL_ENV := $(CURDIR)/.venv
 export PYO3_PYTHON := $(BIN)/python
 
 .NOTPARALLEL:
-.PHONY: demo test lint format test-rust test-python test-packages dist dist-python bench \
-	bench-rust bench-python develop rust clean
+.PHONY: demo test lint format test-rust test-python test-services test-packages dist dist-python \
+	bench bench-rust bench-python bench-postgres develop rust clean
 
 # Runs the orders example: on SQLite, or on Postgres with URL=postgresql://...
 demo: develop
 	$(BIN)/python examples/orders $(if $(URL),"$$URL")
 
-test: lint test-rust test-python test-packages
+test: lint test-rust test-python test-services test-packages
 
 lint: develop
 	.ci/need linters
@@ -38,6 +38,12 @@ test-python: develop
 	.ci/need postgres
 	$(BIN)/pytest
 
+# Each test starts a server of its own and mostly waits for it, so several run at once.
+test-services: rust
+	.ci/need postgres openssl
+	cargo test --locked -p unstale-feeds -p unstale-cli --lib --test postgres -- --test-threads=4
+	cargo test --locked -p unstale-feeds -p unstale-cli --doc
+
 # Installs each package outside the checkout, as its users would.
 test-packages: dist
 	$(BIN)/pytest tests/packages
@@ -49,14 +55,19 @@ dist-python: rust .venv/ready
 	$(BIN)/maturin build --locked --out dist --interpreter $(BIN)/python
 	$(BIN)/maturin sdist --out dist
 
-bench: bench-rust bench-python
+bench: bench-rust bench-python bench-postgres
 
 bench-rust: rust
 	cargo run --locked --profile dist -p unstale-bench
 
 bench-python: rust .venv/ready
+	.ci/need postgres
 	$(BIN)/maturin develop --locked --quiet --profile dist
 	$(BIN)/python tests/bench/python.py
+
+bench-postgres: rust
+	.ci/need postgres
+	cargo bench --locked --profile dist -p unstale-feeds --bench postgres
 
 # Builds the Python package into .venv.
 develop: rust .venv/ready

@@ -9,6 +9,7 @@ import argparse
 import sys
 
 from database import Database, open_database
+from outside import change_from_outside
 from race import DeleteAfterCommit, Unstale, race
 from shop import Shop
 
@@ -21,13 +22,8 @@ class ChangedOurMind(Exception):
 
 def walk_through(database: Database) -> None:
     cache = Cache(max_entries=10_000)
-    shop, order = Shop(database, cache), ((10003, 2),)
-
-    def show(step: str) -> None:
-        loads = cache.stats().loads
-        total = shop.order_total(order)
-        source = "the cache" if cache.stats().loads == loads else "the database"
-        print(f"  {step:<52}{total:>6}  from {source}")
+    shop = Shop(database, cache)
+    show = shop.show_order
 
     print("An order for two of item 10003:")
     show("at 14.99")
@@ -64,6 +60,8 @@ def main() -> int:
     with open_database(arguments.url) as database:
         print(f"Running on {database.name}.\n")
         walk_through(database)
+        if arguments.url:
+            change_from_outside(database, arguments.url)
         return 0 if compare(database, arguments.seconds) else 1
 
 

@@ -17,8 +17,11 @@ ITEMS = range(10001, 10021)
 
 
 class Database:
-    def __init__(self, name: str, connect: Callable[[], Connection], placeholder: str) -> None:
+    def __init__(
+        self, name: str, connect: Callable[[], Connection], placeholder: str, schema: str = "main"
+    ) -> None:
         self.name = name
+        self.schema = schema
         self._connect = connect
         self._placeholder = placeholder
         self._threads = threading.local()
@@ -96,6 +99,6 @@ def _postgres(url: str) -> Iterator[Database]:
     with closing(admin):
         admin.execute(f"create schema {schema}")
         try:
-            yield Database("Postgres", connect, "%s")
+            yield Database("Postgres", connect, "%s", schema)
         finally:
             admin.execute(f"drop schema {schema} cascade")

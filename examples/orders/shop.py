@@ -30,3 +30,10 @@ class Shop:
         with self.cache.transaction(conn):
             self.database.write_cents(conn, item_id, cents)
             self.cache.invalidate(tags=[row("item", item_id)])
+
+    def show_order(self, step: str) -> None:
+        """Prints the total for two of item 10003, and where it came from."""
+        loads = self.cache.stats().loads
+        total = self.order_total(((10003, 2),))
+        source = "the cache" if self.cache.stats().loads == loads else "the database"
+        print(f"  {step:<52}{total:>6}  from {source}")

@@ -5,11 +5,14 @@ The contenders take turns within each round, so that a noisy moment hits them al
 
 import functools
 import itertools
+import subprocess
 import time
+from pathlib import Path
 
 import cachebox
+import psycopg
 
-from unstale import Cache, row
+from unstale import Cache, PostgresFeed, row
 
 CAPACITY = 10_000
 IDS = list(range(1_000))
@@ -75,6 +78,22 @@ def decorated_hits(kind, arguments):
     assert cache.stats().misses == len(arguments)
 
 
+def hits_with_a_feed(url):
+    with psycopg.connect(url) as conn:
+        conn.execute("create table item (id int primary key)")
+    caches = {"no feed": Cache(), "Postgres feed": Cache(feed=PostgresFeed(url, tables=["item"]))}
+    for cache in caches.values():
+        cache.sync()
+        for number, key in enumerate(KEYS):
+            cache.put(key, number, tags=[row("item", number)])
+    compare(
+        "one hit, with and without a feed",
+        {name: loop("cache.get(item)", lambda: KEYS, cache=each) for name, each in caches.items()},
+    )
+    assert all(cache.stats().misses == 0 for cache in caches.values())
+    caches["Postgres feed"].close()
+
+
 def misses():
     counter = itertools.count()
     fresh = lambda: itertools.islice(counter, len(IDS))  # noqa: E731
@@ -98,3 +117,9 @@ if __name__ == "__main__":
     decorated_hits("int", IDS)
     decorated_hits("str", KEYS)
     misses()
+    postgres = Path(__file__).parents[1] / "support" / "postgres"
+    folder, url = subprocess.check_output([postgres, "start"], text=True).split()
+    try:
+        hits_with_a_feed(url)
+    finally:
+        subprocess.run([postgres, "stop", folder], check=True)

@@ -124,6 +124,7 @@ fn each_sslmode_checks_what_it_promises() {
     assert!(!is_encrypted(&dsn("sslmode=disable")));
     assert!(!is_encrypted(&dsn("sslmode=allow")));
     assert!(is_encrypted(&dsn("")));
+    assert!(is_encrypted(&dsn(&file(&server, "sslrootcert", "absent"))));
     assert!(!is_encrypted(&dsn(&format!("sslmode=prefer {other}"))));
     assert!(is_encrypted(&dsn("sslmode=require channel_binding=require")));
     assert!(is_encrypted(&dsn(&format!("sslmode=verify-ca {root} channel_binding=disable"))));

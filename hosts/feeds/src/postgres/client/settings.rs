@@ -169,10 +169,20 @@ fn gather(dsn: &str, environment: Environment) -> Result<Parameters> {
     }
     // An empty value hides the variable and then means the default.
     parameters.retain(|_, value| !value.is_empty());
-    match parameters.iter().find(|(_, value)| value.contains('\0')) {
-        Some((keyword, _)) => Err(Fault::lasting(format!("{keyword} holds a NUL character"))),
-        None => Ok(parameters),
+    for (keyword, value) in &parameters {
+        if value.contains('\0') {
+            return Err(Fault::lasting(format!("{keyword} holds a NUL character")));
+        }
+        // As in `user= password=x`. The value would be shown in messages.
+        if !keyword.ends_with("password")
+            && (value.contains("password=") || value.contains("://") && value.contains('@'))
+        {
+            return Err(Fault::lasting(format!(
+                "{keyword} holds part of a connection string; write an empty value as ''"
+            )));
+        }
     }
+    Ok(parameters)
 }
 
 fn find_service(name: &str, environment: Environment) -> Result<Parameters> {
@@ -373,6 +383,8 @@ mod tests {
             ("gssencmode=require", "does not support gssencmode"),
             ("sslcrl=revoked.pem", "does not support sslcrl"),
             ("postgresql://ann:hunter%00@h", "password holds a NUL"),
+            ("user= password=hunter", "user holds part of a connection string"),
+            ("dbname=postgresql://ann:hunter@h/d", "dbname holds part of a connection string"),
             ("service=shop", "service \"shop\" is not in"),
         ] {
             let message = resolve(dsn, &[]).err().expect(dsn).message;

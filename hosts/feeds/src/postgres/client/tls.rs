@@ -43,7 +43,7 @@ pub(super) fn client(ssl: &Ssl, host: &Host) -> Result<ClientConnection> {
         .map_err(refused)?
         .dangerous()
         .with_custom_certificate_verifier(Arc::new(verifier));
-    let mut config = match (&ssl.certificate, &ssl.key) {
+    let mut config = match (ssl.certificate.as_ref().filter(|path| path.exists()), &ssl.key) {
         (None, _) => builder.with_no_client_auth(),
         (Some(_), None) => return Err(Fault::lasting("sslcert needs sslkey")),
         (Some(certificate), Some(key)) => {
@@ -79,8 +79,8 @@ pub(super) fn refused(error: rustls::Error) -> Fault {
 fn trusted(ssl: &Ssl) -> Result<Vec<CertificateDer<'static>>> {
     let found = match &ssl.roots {
         Some(path) if path == Path::new("system") => rustls_native_certs::load_native_certs().certs,
-        Some(path) => certificates(path)?,
-        None => Vec::new(),
+        Some(path) if path.exists() || ssl.mode >= SslMode::VerifyCa => certificates(path)?,
+        _ => Vec::new(),
     };
     if found.is_empty() && ssl.mode >= SslMode::VerifyCa {
         return Err(Fault::lasting(
