@@ -22,12 +22,19 @@ const TURNS: usize = 5;
 const COMMITS_PER_TURN: usize = 600;
 const PGBENCH_SECONDS: &str = "10";
 
+/// Runs the parts that are named, or all of them.
 fn main() {
-    hit();
-    for fsync in ["fsync=off", "fsync=on"] {
-        latency(fsync);
+    let named: Vec<_> = std::env::args().skip(1).filter(|word| !word.starts_with('-')).collect();
+    let parts: [(&str, fn()); 3] = [
+        ("hit", hit),
+        ("latency", || ["fsync=off", "fsync=on"].into_iter().for_each(latency)),
+        ("pgbench", pgbench),
+    ];
+    for (name, part) in parts {
+        if named.is_empty() || named.iter().any(|word| word == name) {
+            part();
+        }
     }
-    pgbench();
 }
 
 fn follow(server: &Server, tables: &[&str]) -> (Feed, Cache<u64>) {
