@@ -2,6 +2,8 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::time::Duration;
 
+#[cfg(unix)]
+use rustix::time::{ClockId, clock_gettime};
 use unstale_core::Time;
 
 /// A clock that moves only when told to, for tests of lifespans and grace periods.
@@ -68,7 +70,8 @@ fn latest_possible_time() -> Time {
         TICK.store(tick, Release);
     }
 
-    let tick = read_clock(libc::CLOCK_REALTIME_COARSE);
+    let coarse = clock_gettime(ClockId::RealtimeCoarse);
+    let tick = (coarse.tv_sec as u64) << 30 | coarse.tv_nsec as u64;
     if tick != TICK.load(Acquire) {
         note_tick(tick);
     }
@@ -79,20 +82,12 @@ fn latest_possible_time() -> Time {
 fn system_time() -> Time {
     // `Instant` stops during a suspend, which would stretch a lease.
     #[cfg(any(target_os = "linux", target_os = "android"))]
-    const CLOCK: libc::clockid_t = libc::CLOCK_BOOTTIME;
+    const CLOCK: ClockId = ClockId::Boottime;
     #[cfg(not(any(target_os = "linux", target_os = "android")))]
-    const CLOCK: libc::clockid_t = libc::CLOCK_MONOTONIC;
+    const CLOCK: ClockId = ClockId::Monotonic;
 
-    Time(read_clock(CLOCK))
-}
-
-#[cfg(unix)]
-#[inline]
-fn read_clock(clock: libc::clockid_t) -> u64 {
-    let mut time = libc::timespec::default();
-    // SAFETY: `time` is a valid, exclusive `timespec` for the call to write to.
-    unsafe { libc::clock_gettime(clock, &mut time) };
-    time.tv_sec as u64 * 1_000_000_000 + time.tv_nsec as u64
+    let time = clock_gettime(CLOCK);
+    Time(time.tv_sec as u64 * 1_000_000_000 + time.tv_nsec as u64)
 }
 
 #[cfg(not(unix))]
