@@ -11,11 +11,26 @@ ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/python.md"])
-def test_python_samples_run(page):
+def run_samples(page, prelude=""):
     samples = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
     assert samples
-    subprocess.run([sys.executable, "-c", "\n".join(samples)], check=True)
+    subprocess.run([sys.executable, "-c", "\n".join([prelude, *samples])], check=True)
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/python.md"])
+def test_python_samples_run(page):
+    run_samples(page)
+
+
+def test_postgres_sample_runs(postgres_url):
+    prelude = f"""
+import psycopg
+psycopg.connect({postgres_url!r}, autocommit=True).execute("create database manual")
+url = {postgres_url!r} + "?dbname=manual"
+conn = psycopg.connect(url, autocommit=True)
+conn.execute("create table item (id int primary key, cents int); insert into item values (7, 1499)")
+"""
+    run_samples("docs/postgres.md", prelude)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -43,4 +58,7 @@ def test_orders_example(database, request):
         ("0.02", "database"),
         ("41.98", "cache"),
     ]
+    if database == "Postgres":
+        outside = re.findall(r"([\d.]+)  from the (\w+)", output)[5:]
+        assert outside == [("41.98", "database"), ("41.98", "cache"), ("49.98", "database")]
     assert re.search(r"^  unstale .*% +0 +0$", output, re.MULTILINE)

@@ -41,5 +41,6 @@ def test_installs_and_runs_the_example(source, tmp_path):
     package = Path(run(python, "-c", "import unstale; print(unstale.__path__[0])").strip())
     assert package.is_relative_to(tmp_path)
     assert (package / "py.typed").exists() and (package / "_native.pyi").exists()
+    assert run(tmp_path / "venv/bin/unstale", "--version").startswith("unstale ")
     shutil.copytree(ROOT / "examples/orders", tmp_path / "orders")
     assert "41.98" in run(python, "orders", "--seconds", "0.2")

@@ -29,6 +29,10 @@ pub use logs::forward_logs;
 #[cfg(feature = "postgres")]
 pub use postgres::PostgresFeed;
 
+#[cfg(all(doctest, feature = "postgres"))]
+#[doc = include_str!("../../../docs/postgres.md")]
+struct Manual;
+
 /// Property tests try the same cases on every run.
 #[cfg(test)]
 fn seeded() -> proptest::test_runner::Config {
