@@ -24,6 +24,9 @@ pub const DEFAULT_GRACE: Duration = Duration::from_secs(30);
 pub const MAX_WAITS: u32 = 3;
 /// How long a caller waits for another's load before it loads alone (rule 10).
 pub const MAX_WAIT: Duration = Duration::from_secs(10);
+/// A database's transaction ids wrap around, though never this quickly. An older put is not
+/// spared, since the id may now be a stranger's (rule 6).
+pub(crate) const OWN_MARK_LIFESPAN: Duration = Duration::from_secs(600);
 
 /// Refuses a key that no entry can have.
 #[inline]

@@ -13,6 +13,7 @@ use core::hash::{BuildHasherDefault, Hash, Hasher as _};
 
 use foldhash::{SharedSeed, fast::FoldHasher};
 
+use crate::ledger::databases;
 use crate::{Tag, TagKind};
 
 /// Set only in a row's own signal, the one kind that an own put is spared from (rule 6).
@@ -85,7 +86,7 @@ impl Hasher {
     }
 
     pub(crate) fn writer(&self, source_id: &str) -> Writer {
-        Writer(core::num::NonZeroU64::MIN | self.text(source_id))
+        Writer(core::num::NonZeroU64::MIN | self.text(databases::split_name(source_id).0))
     }
 
     pub(crate) fn emitted(&self, tag: &Tag) -> Signals {

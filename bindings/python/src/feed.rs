@@ -12,7 +12,7 @@ use crate::errors::FeedError;
 use crate::read_through::SIGNAL_INTERVAL;
 use crate::{arguments, logs};
 
-fn raise(error: impl ToString) -> PyErr {
+pub(crate) fn raise(error: impl ToString) -> PyErr {
     FeedError::new_err(error.to_string())
 }
 
@@ -55,7 +55,7 @@ impl Feed {
 
 impl Feed {
     /// Connects on another thread, so that this one notices Ctrl-C.
-    fn connect(
+    pub(crate) fn connect(
         py: Python<'_>,
         connect: impl FnOnce() -> Result<unstale::Feed, unstale::FeedError> + Send + 'static,
     ) -> PyResult<Self> {

@@ -7,6 +7,7 @@ mod audit;
 mod block;
 mod cache;
 mod context;
+mod debezium;
 mod errors;
 mod fast_calls;
 mod feed;
@@ -29,6 +30,7 @@ mod _native {
         block::Block,
         cache::{BaseCache, Ticket},
         context::depends_on,
+        debezium::{Debezium, connect_kafka},
         fast_calls::fast_get,
         feed::{Barrier, Feed, run_command},
         function::Function,

@@ -3,7 +3,6 @@
 use alloc::sync::Arc;
 use alloc::vec::Vec;
 use core::sync::atomic::Ordering::{Relaxed, SeqCst};
-use core::time::Duration;
 
 use smallvec::SmallVec;
 
@@ -14,10 +13,6 @@ use crate::shard::{Candidate, Entry, Garbage, Id, List, Origin};
 use crate::signal::{Signal, SignalSet, Writer};
 use crate::transaction::{Action, Put};
 use crate::{Changes, Clock, Error, Locks, RwLock, Tag, TagKind, Time, Transaction, Value, limits};
-
-/// A database's transaction ids wrap around, though never this quickly. An older put is not
-/// spared, since the id may now be a stranger's (rule 6).
-const OWN_MARK_LIFESPAN: Duration = Duration::from_secs(600);
 
 /// Says whether to invalidate an entry. It runs outside every lock, and must not unwind.
 pub type Predicate<V> = Arc<dyn Fn(&str, &V) -> Result<bool, PredicateFailed> + Send + Sync>;
@@ -278,7 +273,7 @@ impl<V: Value, L: Locks> Cache<V, L> {
     fn spares(&self, entry: &Entry<V>, hit_through: &Tag, echo: Echo) -> bool {
         let is_spared = echo.is_some_and(|(writer, now)| {
             entry.writer == Some(writer)
-                && now < entry.stored.time.after(OWN_MARK_LIFESPAN)
+                && now < entry.stored.time.after(limits::OWN_MARK_LIFESPAN)
                 && (hit_through.kind() == TagKind::Row || !Rule::SkipOnlyOwnPuts.holds())
         });
         if is_spared {

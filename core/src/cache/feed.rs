@@ -6,6 +6,8 @@ use alloc::sync::Arc;
 use core::sync::atomic::Ordering::Relaxed;
 
 use super::Cache;
+use crate::ledger::databases;
+use crate::signal::Writer;
 use crate::{
     Changes, Clock, Error, FeedId, FeedOptions, Locks, RwLock, Tag, Time, Value, WatchedTable,
     watched,
@@ -50,8 +52,17 @@ impl<V: Value, L: Locks> Cache<V, L> {
     ) {
         let skip_own =
             self.ledger.read().leases.get(feed).is_some_and(|lease| lease.options.skip_own);
-        let writer = source_id.filter(|_| skip_own).map(|id| self.hasher.writer(id));
-        self.change_now(changes, writer, clock.now());
+        let now = clock.now();
+        let writer = source_id.filter(|_| skip_own).and_then(|id| self.logged_writer(id, now));
+        self.change_now(changes, writer, now);
+    }
+
+    fn logged_writer(&self, source_id: &str, now: Time) -> Option<Writer> {
+        let Some((name, xid)) = databases::by_name_only(source_id) else {
+            return Some(self.hasher.writer(source_id));
+        };
+        let id = self.write_ledger(|ledger| ledger.databases.resolve(name, xid, now))?;
+        Some(self.hasher.writer(&id))
     }
 
     /// Clears the cache because the feed may have missed changes. Call it once the new stream's

@@ -60,7 +60,9 @@ impl Leases {
     /// The first instant at which some feed's proof is too old.
     pub(crate) fn lapse(&self) -> Time {
         let lapses = self.0.iter().filter_map(|lease| {
-            let max_lag = lease.options.max_lag?;
+            let Some(max_lag) = lease.options.max_lag else {
+                return lease.suspended.then_some(Time(0));
+            };
             let proved = lease.proved.filter(|_| !lease.suspended);
             let lapse = |proved: Time| proved.after(max_lag).after(Duration::from_nanos(1));
             Some(proved.map_or(Time(0), lapse))

@@ -2,6 +2,7 @@
 //!
 //! Writers and fills consult it under its lock. A hit reads only the [`Gate`].
 
+pub(crate) mod databases;
 mod fences;
 mod history;
 mod leases;
@@ -11,6 +12,7 @@ use alloc::vec::Vec;
 use core::sync::atomic::{AtomicU64, Ordering};
 use core::time::Duration;
 
+use databases::Databases;
 use fences::Fences;
 use history::History;
 pub(crate) use history::Stamp;
@@ -30,6 +32,7 @@ pub(crate) struct Ledger {
     history: History,
     pub(crate) fences: Fences,
     pub(crate) leases: Leases,
+    pub(crate) databases: Databases,
     /// Fences of unknown outcomes, each with the time at which it ends, oldest first (rule 8).
     held: VecDeque<(Time, Vec<Signal>)>,
     held_signals: usize,
@@ -42,6 +45,7 @@ impl Ledger {
             history: History::new(replica_lag, now),
             fences: Fences::new(),
             leases: Leases::default(),
+            databases: Databases::default(),
             held: VecDeque::new(),
             held_signals: 0,
             replica_lag,

@@ -235,6 +235,7 @@ impl<L: Locks> Transaction<L> {
         state.status = Status::Prepared;
         if let Some(id) = source_id {
             state.source_id = Some(id.into());
+            state.parts.iter().for_each(|part| part.introduce(id));
         }
         if Rule::Fence.holds() {
             state.parts.iter_mut().for_each(|part| part.prepare());

@@ -9,6 +9,7 @@ use smallvec::SmallVec;
 
 use super::staged::{Action, Operation, Staged, picked_by};
 use crate::cache::CacheId;
+use crate::ledger::databases;
 use crate::revision::Revision;
 use crate::rules::Rule;
 use crate::shard::{Garbage, Origin};
@@ -31,6 +32,8 @@ pub(super) trait AnyPart: Any + Send + Sync {
     fn cache_id(&self) -> CacheId;
     /// Fences everything staged.
     fn prepare(&mut self);
+    /// Tells the cache which database the transaction is on, before the log can echo it (rule 6).
+    fn introduce(&self, source_id: &str);
     /// Rolls back to a savepoint, and returns what must be dropped outside the transaction's lock.
     fn undo(&mut self, mark: u64) -> Box<dyn Send>;
     /// Like `undo`, when the database may or may not have rolled back.
@@ -137,6 +140,12 @@ impl<V: Value, L: Locks> Part<V, L> {
 impl<V: Value, L: Locks> AnyPart for Part<V, L> {
     fn cache_id(&self) -> CacheId {
         self.cache.id
+    }
+
+    fn introduce(&self, source_id: &str) {
+        if let (id, Some(name)) = databases::split_name(source_id) {
+            self.cache.write_ledger(|ledger| ledger.databases.learn(id, name));
+        }
     }
 
     fn prepare(&mut self) {

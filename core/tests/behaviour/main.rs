@@ -8,5 +8,6 @@ mod history;
 mod loads;
 mod own_puts;
 mod savepoints;
+mod settling;
 mod support;
 mod tags;

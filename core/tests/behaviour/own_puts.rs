@@ -81,3 +81,51 @@ fn apply_of_a_reused_id_drops_an_old_put() {
     log(&rig, feed, "shop/7", item_row(1));
     assert_eq!(rig.value("price"), Err(Miss::Absent));
 }
+
+fn put_on(rig: &Rig, source_id: &str) -> Transaction<Spin> {
+    let transaction = rig.transaction();
+    rig.stage_put(&transaction, "price", tagged(2, &[item_row(1)]));
+    transaction.prepare(Some(source_id)).unwrap();
+    transaction
+}
+
+#[test]
+fn apply_by_database_name_spares_only_that_transaction_of_that_database() {
+    let cases = [
+        ("postgres:100:5:7@a:b@c", "postgres@a:b@c:7", true),
+        ("postgres:100:5:7@shop", "postgres@shop:7", true),
+        ("postgres:100:5:7@shop", "postgres:100:5:7", true),
+        ("postgres:100:5:7@shop", "postgres:101:5:7", false),
+        ("postgres:100:5:7@shop", "postgres@shop:8", false),
+        ("postgres:100:5:7@shop", "postgres@warehouse:7", false),
+        ("postgres:100:5:7", "postgres@shop:7", false),
+    ];
+    for ((own, logged, is_spared), is_early) in
+        cases.into_iter().flat_map(|case| [(case, true), (case, false)])
+    {
+        let rig = Rig::new();
+        let feed = rig.feed(true);
+        let transaction = put_on(&rig, own);
+        let echo = || log(&rig, feed, logged, item_row(1));
+        is_early.then(echo);
+        transaction.commit(&rig.now).unwrap();
+        (!is_early).then(echo);
+        assert_eq!(rig.value("price").is_ok(), is_spared, "{own} and {logged}");
+    }
+}
+
+#[test]
+fn apply_by_a_name_that_two_databases_share_spares_nothing_while_both_have_marks() {
+    let mut rig = Rig::new();
+    let feed = rig.feed(true);
+    put_on(&rig, "postgres:100:5:6@shop").commit(&rig.now).unwrap();
+    put_on(&rig, "postgres:200:5:7@shop").commit(&rig.now).unwrap();
+    log(&rig, feed, "postgres@shop:7", item_row(1));
+    assert_eq!(rig.value("price"), Err(Miss::Absent));
+
+    rig.advance(600 * SECOND);
+    rig.renew(feed, rig.now, &rig.now);
+    put_on(&rig, "postgres:200:5:8@shop").commit(&rig.now).unwrap();
+    log(&rig, feed, "postgres@shop:8", item_row(1));
+    assert_eq!(rig.value("price"), Ok(2));
+}

@@ -15,15 +15,26 @@
 // With no feed chosen, nothing uses what they share.
 #![cfg_attr(not(feature = "postgres"), allow(dead_code))]
 
+#[cfg(feature = "debezium")]
+mod debezium;
 mod fault;
 mod finding;
+#[cfg(feature = "kafka")]
+mod kafka;
 mod logs;
 #[cfg(feature = "postgres")]
 mod postgres;
 mod reactor;
 mod worker;
 
+#[cfg(feature = "debezium")]
+#[doc(hidden)]
+pub use debezium::Reader as DebeziumReader;
+#[cfg(feature = "debezium")]
+pub use debezium::{DebeziumFeed, DebeziumFeedBuilder};
 pub use finding::{Finding, Severity};
+#[cfg(feature = "kafka")]
+pub use kafka::KafkaFeed;
 #[doc(hidden)]
 pub use logs::forward_logs;
 #[cfg(feature = "postgres")]

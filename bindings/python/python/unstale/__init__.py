@@ -1,6 +1,7 @@
 """An in-process cache that stays true to a transactional database."""
 
 from ._cache import Cache
+from ._debezium import DebeziumFeed, KafkaFeed
 from ._decorator import CachedFunction
 from ._errors import Error, FeedError, LimitError, TransactionError, UnknownTableError
 from ._feeds import Feed, PostgresFeed
@@ -13,10 +14,12 @@ __version__: str = _VERSION
 __all__ = [
     "Cache",
     "CachedFunction",
+    "DebeziumFeed",
     "Error",
     "Explanation",
     "Feed",
     "FeedError",
+    "KafkaFeed",
     "LimitError",
     "PostgresFeed",
     "Stats",

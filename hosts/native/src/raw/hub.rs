@@ -132,10 +132,19 @@ impl Hub {
         let living = state.subscribers.iter().filter(|other| other.strong_count() > 0).cloned();
         state.subscribers = living.chain([Arc::downgrade(subscriber)]).collect();
         let tables = state.tables.clone().or_else(|| self.settings.tables.clone());
-        let proved = state.proved.filter(|_| !state.suspended);
+        let (proved, is_over) = (state.proved.filter(|_| !state.suspended), state.over);
         drop(state);
+        if is_over {
+            subscriber.handle(Event::Suspend);
+        }
         tables.iter().for_each(|tables| subscriber.handle(Event::Watch(tables)));
         proved.into_iter().for_each(|proved| subscriber.handle(Event::Proof(proved)));
+    }
+
+    /// Sends an event from the caller's thread, for a feed that the application pushes to.
+    pub fn push(&self, event: Event<'_>) {
+        self.resume();
+        self.link().send(event);
     }
 
     pub(crate) fn is_healthy(&self) -> bool {

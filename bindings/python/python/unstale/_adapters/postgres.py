@@ -18,10 +18,11 @@ _STATE = (
     " pg_catalog.txid_current_if_assigned()"
 )
 # With the server's start time and the database, an id cannot be taken for another server's.
+# Debezium knows a database only by its name.
 _STATE_AND_DATABASE = (
     f"{_STATE}, (extract(epoch FROM pg_catalog.pg_postmaster_start_time()) * 1000000)::bigint,"
     " (SELECT oid::bigint FROM pg_catalog.pg_database"
-    " WHERE datname = pg_catalog.current_database())"
+    " WHERE datname = pg_catalog.current_database()), pg_catalog.current_database()::text"
 )
 
 # Error states after which a commit may still have happened: a lost connection, a shutdown, a
@@ -73,11 +74,11 @@ class _PostgresAdapter(Adapter):
             return Health.OPEN, None
         if self._status == _IDLE:
             return Health.ENDED, None
-        is_marked, xid, started, database = await self.execute(_STATE_AND_DATABASE)
+        is_marked, xid, started, oid, name = await self.execute(_STATE_AND_DATABASE)
         if not is_marked:
             return Health.ENDED, None
         # The log carries 32-bit ids.
-        return Health.OPEN, None if xid is None else f"postgres:{started}:{database}:{xid % 2**32}"
+        return Health.OPEN, None if xid is None else f"postgres:{started}:{oid}:{xid % 2**32}@{name}"
 
     def was_refused(self, error: BaseException) -> bool:
         state = getattr(error, "sqlstate", None) or getattr(error, "pgcode", None)

@@ -1,0 +1,233 @@
+//! One connection to a broker, with one request at a time on it.
+
+use std::io::{self, ErrorKind, Read, Write};
+use std::net::{SocketAddr, ToSocketAddrs};
+use std::path::Path;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use bytes::BufMut;
+use mio::net::TcpStream;
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName};
+use rustls::{ClientConfig, ClientConnection, RootCertStore, StreamOwned};
+
+use super::address::{Address, Broker, Tls};
+use super::codec::{Encoder, malformed};
+use super::requests::{self, API_VERSIONS, Api};
+use crate::fault::{Fault, Result};
+use crate::reactor::Reactor;
+
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
+/// How long a broker that owes an answer may send nothing.
+const SILENCE_TIMEOUT: Duration = Duration::from_secs(10);
+const MAX_RESPONSE_BYTES: usize = 256 << 20;
+/// The code of the fault for a longer one.
+pub(super) const TOO_LONG: &str = "too long";
+/// The length of a response, and the number of its request.
+const HEADER_BYTES: usize = 8;
+
+trait Socket: Read + Write {}
+impl<T: Read + Write> Socket for T {}
+
+pub(super) struct Connection<'r> {
+    reactor: &'r Reactor,
+    socket: Box<dyn Socket>,
+    request_number: i32,
+    incoming: Vec<u8>,
+    deadline: Instant,
+}
+
+impl<'r> Connection<'r> {
+    /// Connects and signs in.
+    pub fn open(reactor: &'r Reactor, address: &Address, broker: &Broker) -> Result<Self> {
+        Self::open_socket(reactor, address, broker)
+            .and_then(|mut connection| {
+                requests::check_versions(&connection.call(API_VERSIONS, &[])?)?;
+                address.credentials.iter().try_for_each(|it| it.sign_in(&mut connection))?;
+                Ok(connection)
+            })
+            .map_err(|fault| fault.context(format_args!("cannot connect to {broker}")))
+    }
+
+    fn open_socket(reactor: &'r Reactor, address: &Address, broker: &Broker) -> Result<Self> {
+        let tls = address.tls.as_ref().map(|tls| tls_client(tls, &broker.host)).transpose()?;
+        let mut outcome = Err(Fault::passing("its name has no address"));
+        for candidate in (&*broker.host, broker.port).to_socket_addrs()? {
+            outcome = outcome.or_else(|_| dial(reactor, candidate));
+        }
+        let socket: Box<dyn Socket> = match tls {
+            Some(client) => Box::new(StreamOwned::new(client, outcome?)),
+            None => Box::new(outcome?),
+        };
+        let deadline = Instant::now();
+        Ok(Self { reactor, socket, request_number: 0, incoming: Vec::new(), deadline })
+    }
+
+    pub fn call(&mut self, api: Api, body: &[u8]) -> Result<Vec<u8>> {
+        self.send(api, body)?;
+        loop {
+            match self.try_receive()? {
+                Some(response) => return Ok(response),
+                None => self.reactor.wait(self.deadline)?,
+            }
+        }
+    }
+
+    pub fn send(&mut self, api: Api, body: &[u8]) -> Result<()> {
+        self.request_number = self.request_number.wrapping_add(1);
+        self.deadline = Instant::now() + SILENCE_TIMEOUT;
+        let mut header = Vec::new();
+        header.put_i16(api.key);
+        header.put_i16(api.version);
+        header.put_i32(self.request_number);
+        header.put_string("unstale");
+        let length = ((header.len() + body.len()) as i32).to_be_bytes();
+        let mut unsent = &[&length, &header[..], body].concat()[..];
+        loop {
+            let step = match unsent {
+                [] => self.socket.flush().map(|()| None),
+                _ => self.socket.write(unsent).map(Some),
+            };
+            match step {
+                Ok(None) => return Ok(()),
+                Ok(Some(0)) => return Err(closed()),
+                Ok(Some(written)) => unsent = &unsent[written..],
+                Err(error) if error.kind() == ErrorKind::Interrupted => {}
+                Err(error) => {
+                    self.tolerate(error)?;
+                    self.reactor.wait(self.deadline)?;
+                }
+            }
+        }
+    }
+
+    /// The response to the last request, or `None` if it has yet to arrive in full.
+    pub fn try_receive(&mut self) -> Result<Option<Vec<u8>>> {
+        loop {
+            let had = self.incoming.len();
+            let missing = self.response_length()? - had;
+            if missing == 0 {
+                return Ok(Some(std::mem::take(&mut self.incoming).split_off(HEADER_BYTES)));
+            }
+            let outcome = (&mut self.socket).take(missing as u64).read_to_end(&mut self.incoming);
+            if self.incoming.len() > had {
+                self.deadline = Instant::now() + SILENCE_TIMEOUT;
+            }
+            match outcome {
+                Ok(count) if count == missing => {}
+                Ok(_) => return self.response_length().and(Err(closed())),
+                Err(error) => {
+                    self.response_length()?;
+                    return self.tolerate(error).map(|()| None);
+                }
+            }
+        }
+    }
+
+    /// As far as it is known yet, header included.
+    fn response_length(&self) -> Result<usize> {
+        match *self.incoming {
+            // A TLS alert.
+            [0x15, 0x03, ..] if self.request_number == 1 => {
+                Err(Fault::lasting("this listener expects TLS; use the scheme kafka+tls://"))
+            }
+            [a, b, c, d, e, f, g, h, ..] => match u32::from_be_bytes([a, b, c, d]) as usize {
+                _ if i32::from_be_bytes([e, f, g, h]) != self.request_number => {
+                    Err(Fault::passing("the server did not answer as Kafka does"))
+                }
+                ..4 => Err(malformed()),
+                length @ ..=MAX_RESPONSE_BYTES => Ok(4 + length),
+                _ => Err(Fault {
+                    code: Some(TOO_LONG.into()),
+                    ..Fault::passing(format!("a batch is over {} MiB", MAX_RESPONSE_BYTES >> 20))
+                }),
+            },
+            _ => Ok(HEADER_BYTES),
+        }
+    }
+
+    /// Passes only an error that says to wait, and only until the deadline.
+    fn tolerate(&self, error: io::Error) -> Result<()> {
+        match error.downcast::<rustls::Error>() {
+            Ok(error) => Err(tls_fault(error)),
+            Err(error) => match error.kind() {
+                ErrorKind::WouldBlock if Instant::now() < self.deadline => Ok(()),
+                ErrorKind::WouldBlock => Err(Fault::passing("the broker did not answer in time")),
+                ErrorKind::UnexpectedEof | ErrorKind::ConnectionReset => Err(closed()),
+                _ => Err(error.into()),
+            },
+        }
+    }
+}
+
+fn dial(reactor: &Reactor, address: SocketAddr) -> Result<TcpStream> {
+    let deadline = Instant::now() + CONNECT_TIMEOUT;
+    let mut socket = TcpStream::connect(address)?;
+    reactor.register(&mut socket)?;
+    while socket.peer_addr().is_err() {
+        if let Some(error) = socket.take_error()? {
+            return Err(error.into());
+        }
+        if Instant::now() >= deadline {
+            return Err(Fault::passing("it did not answer in time"));
+        }
+        reactor.wait(deadline)?;
+    }
+    socket.set_nodelay(true)?;
+    Ok(socket)
+}
+
+fn closed() -> Fault {
+    Fault::passing("the broker closed the connection")
+}
+
+/// Reads the files anew, so that renewed certificates are picked up.
+fn tls_client(tls: &Tls, host: &str) -> Result<ClientConnection> {
+    let mut roots = RootCertStore::empty();
+    roots.add_parsable_certificates(match &tls.roots {
+        Some(path) => read_pem(path, "certificate")?,
+        None => rustls_native_certs::load_native_certs().certs,
+    });
+    #[allow(deprecated, reason = "the other provider takes minutes to build")]
+    let provider = Arc::new(rustls::crypto::ring::default_provider());
+    let builder = ClientConfig::builder_with_provider(provider)
+        .with_safe_default_protocol_versions()
+        .map_err(tls_fault)?
+        .with_root_certificates(roots);
+    let config = match tls.certificate.as_ref().zip(tls.key.as_ref()) {
+        None => builder.with_no_client_auth(),
+        Some((certificate, key)) => {
+            let chain = read_pem::<CertificateDer>(certificate, "certificate")?;
+            let key = read_pem::<PrivateKeyDer>(key, "unencrypted key")?.remove(0);
+            builder.with_client_auth_cert(chain, key).map_err(tls_fault)?
+        }
+    };
+    let name = ServerName::try_from(host.to_owned())
+        .map_err(|_| Fault::lasting("the host is not a name that TLS can use"))?;
+    ClientConnection::new(Arc::new(config), name).map_err(tls_fault)
+}
+
+/// At least one.
+fn read_pem<T: PemObject>(path: &Path, what: &str) -> Result<Vec<T>> {
+    let name = path.display();
+    let text = std::fs::read(path)
+        .map_err(|error| Fault::lasting(format!("cannot read {name}: {error}")))?;
+    let found = T::pem_slice_iter(&text).collect::<Result<Vec<_>, _>>().ok();
+    found
+        .filter(|found| !found.is_empty())
+        .ok_or_else(|| Fault::lasting(format!("{name} holds no {what} in PEM form")))
+}
+
+fn tls_fault(error: rustls::Error) -> Fault {
+    let fault = Fault::lasting(format!("TLS failed: {error}"));
+    match error {
+        rustls::Error::InvalidCertificate(rustls::CertificateError::UnknownIssuer) => {
+            fault.advise("Point ca= at the authority that signed the broker's certificate")
+        }
+        rustls::Error::AlertReceived(_) => {
+            fault.advise("If the listener wants a client certificate, give cert= and key=")
+        }
+        _ => fault,
+    }
+}

@@ -1,0 +1,162 @@
+//! Record batches and their compression.
+
+use std::borrow::Cow;
+use std::io::{self, Read};
+
+use super::codec::{Decoder, malformed};
+use crate::fault::{Fault, Result};
+
+/// Twice the largest event, so that a small batch cannot expand to exhaust memory.
+const MAX_BATCH_BYTES: usize = 128 << 20;
+/// Java's client frames snappy with this, and others send one raw block.
+const SNAPPY_FRAMING: &[u8] = b"\x82SNAPPY\0";
+const CODEC_BITS: i16 = 0b111;
+/// The batch marks the end of a transaction, and holds no events.
+const CONTROL_BIT: i16 = 1 << 5;
+
+pub(super) struct Batch<'a> {
+    /// The offset that follows it.
+    pub end: i64,
+    pub leader_epoch: i32,
+    base: i64,
+    /// From the format's version on.
+    body: &'a [u8],
+}
+
+/// The whole batches in one partition's share of a fetch, which may end in part of another.
+pub(super) fn batches(bytes: &[u8]) -> impl Iterator<Item = Batch<'_>> {
+    let mut input = Decoder(bytes);
+    std::iter::from_fn(move || {
+        let base = input.i64().ok()?;
+        let mut batch = Decoder(input.bytes().ok()?);
+        let (epoch, body) = (batch.i32().ok()?, batch.0);
+        let (leader_epoch, last) = match batch.fixed::<7>().ok()? {
+            [2, ..] => (epoch, batch.i32().ok()?),
+            // In the formats before Kafka 0.11 the first field is the last offset.
+            _ => (-1, 0),
+        };
+        Some(Batch { end: base.checked_add(i64::from(last) + 1)?, leader_epoch, base, body })
+    })
+}
+
+impl Batch<'_> {
+    /// Gives `record` each key and value from the offset `start` on. Null is empty.
+    pub fn read(&self, start: i64, mut record: impl FnMut(&[u8], &[u8])) -> Result<()> {
+        let mut input = Decoder(self.body);
+        if input.fixed()? != [2] {
+            return Err(Fault::passing("it is in a format from before Kafka 0.11"));
+        }
+        if input.i32()? as u32 != crc32c::crc32c(input.0) {
+            return Err(Fault::passing("its checksum is wrong"));
+        }
+        let attributes = input.i16()?;
+        if attributes & CONTROL_BIT != 0 {
+            return Ok(());
+        }
+        let _offsets_times_and_producer = input.take(34)?;
+        let count = input.i32()?;
+        let records = decompress(attributes & CODEC_BITS, input.0)
+            .map_err(|error| Fault::from(error).context("it cannot be decompressed"))?;
+        let mut input = Decoder(&records);
+        (0..count).try_for_each(|_| {
+            let mut fields = Decoder(input.varint_bytes()?);
+            let (_attributes, _time, delta) = (fields.take(1)?, fields.varint()?, fields.varint()?);
+            let (key, value) = (fields.varint_bytes()?, fields.varint_bytes()?);
+            if self.base.checked_add(delta).ok_or_else(malformed)? >= start {
+                record(key, value);
+            }
+            Ok(())
+        })
+    }
+}
+
+fn decompress(codec: i16, mut bytes: &[u8]) -> io::Result<Cow<'_, [u8]>> {
+    let mut out = Vec::new();
+    match codec {
+        0 => return Ok(bytes.into()),
+        1 => drain(flate2::bufread::MultiGzDecoder::new(bytes), &mut out)?,
+        2 if bytes.starts_with(SNAPPY_FRAMING) => {
+            let mut blocks = Decoder(bytes.get(16..).unwrap_or_default());
+            while !blocks.0.is_empty() {
+                unsnap(blocks.bytes().map_err(|_| io::ErrorKind::UnexpectedEof)?, &mut out)?;
+            }
+        }
+        2 => unsnap(bytes, &mut out)?,
+        3 => drain(lz4_flex::frame::FrameDecoder::new(bytes), &mut out)?,
+        4 => {
+            while !bytes.is_empty() {
+                let frame = ruzstd::decoding::StreamingDecoder::new(&mut bytes);
+                drain(frame.map_err(io::Error::other)?, &mut out)?;
+            }
+        }
+        _ => return Err(io::Error::other(format!("codec {codec} is unknown"))),
+    }
+    Ok(out.into())
+}
+
+fn drain(decoder: impl Read, out: &mut Vec<u8>) -> io::Result<()> {
+    decoder.take((MAX_BATCH_BYTES + 1 - out.len()) as u64).read_to_end(out)?;
+    check_size(out.len())
+}
+
+fn unsnap(block: &[u8], out: &mut Vec<u8>) -> io::Result<()> {
+    check_size(out.len().saturating_add(snap::raw::decompress_len(block)?))?;
+    out.extend(snap::raw::Decoder::new().decompress_vec(block)?);
+    Ok(())
+}
+
+fn check_size(bytes: usize) -> io::Result<()> {
+    match bytes {
+        ..=MAX_BATCH_BYTES => Ok(()),
+        _ => Err(io::Error::other(format!("it expands past {} MiB", MAX_BATCH_BYTES >> 20))),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    /// A batch of one record at offset 7, with a valid checksum.
+    fn batch(codec: u8, records: &[u8]) -> Vec<u8> {
+        let checked = [&[0, codec][..], &[0; 34], &1i32.to_be_bytes(), records].concat();
+        let body =
+            [&[0, 0, 0, 3, 2][..], &crc32c::crc32c(&checked).to_be_bytes(), &checked].concat();
+        [&7i64.to_be_bytes()[..], &(body.len() as i32).to_be_bytes(), &body].concat()
+    }
+
+    fn values(bytes: &[u8]) -> Result<Vec<Vec<u8>>> {
+        let mut values = Vec::new();
+        batches(bytes).try_for_each(|it| it.read(0, |_, value| values.push(value.into())))?;
+        Ok(values)
+    }
+
+    const RECORD: &[u8] = b"\x10\0\0\0\x01\x04hi\0";
+
+    #[test]
+    fn raw_snappy_is_read_and_a_partial_batch_is_left() {
+        let whole = batch(2, &snap::raw::Encoder::new().compress_vec(RECORD).unwrap());
+        let fetched = [&whole, &whole[..30]].concat();
+        assert_eq!(values(&fetched).unwrap(), [b"hi"]);
+        assert_eq!(Vec::from_iter(batches(&fetched).map(|it| (it.end, it.leader_epoch))), [(8, 3)]);
+    }
+
+    #[test]
+    fn a_damaged_or_oversized_batch_is_named() {
+        let mut damaged = batch(0, RECORD);
+        *damaged.last_mut().unwrap() ^= 1;
+        assert_eq!(values(&damaged).unwrap_err().message, "its checksum is wrong");
+        let huge = batch(2, b"\xff\xff\xff\xff\x07");
+        assert!(values(&huge).unwrap_err().message.contains("expands past 128 MiB"));
+    }
+
+    proptest! {
+        #![proptest_config(crate::seeded())]
+
+        #[test]
+        fn noise_gives_one_record_or_an_error(codec in 0..6u8, noise: Vec<u8>) {
+            prop_assert!(values(&batch(codec, &noise)).map_or(true, |values| values.len() == 1));
+        }
+    }
+}

@@ -1,0 +1,6 @@
+//! `DebeziumFeed`, which needs no server.
+
+mod events;
+mod feed;
+mod samples;
+mod support;

@@ -1,0 +1,7 @@
+//! `KafkaFeed` against a real broker. One takes seconds to start, so each test has several parts.
+
+mod broker;
+mod connector;
+#[path = "../postgres/server.rs"]
+mod server;
+mod topics;
