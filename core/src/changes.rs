@@ -15,6 +15,7 @@ pub struct Changes {
     /// Sorted names of the tables whose rows were widened, so that further rows cost nothing.
     widened: Vec<Tag>,
     everything: bool,
+    overflowed: bool,
 }
 
 impl Changes {
@@ -28,10 +29,19 @@ impl Changes {
         Self { everything: true, ..Self::default() }
     }
 
+    /// Everything, in place of tags that other caches on a bus may depend on too.
+    pub(crate) fn overflow() -> Self {
+        Self { overflowed: true, ..Self::everything() }
+    }
+
+    pub(crate) fn has_overflowed(&self) -> bool {
+        self.overflowed
+    }
+
     /// Adds a change to a cache key.
     pub fn push_key(&mut self, key: &str) {
         if key.len() > MAX_TEXT_BYTES {
-            *self = Self::everything();
+            *self = Self::overflow();
         } else {
             self.push(Tag::key(key));
         }
@@ -39,13 +49,14 @@ impl Changes {
 
     /// Adds a change to a tag.
     pub fn push(&mut self, mut tag: Tag) {
+        self.overflowed |= self.everything;
         if self.everything || self.is_widened(&tag) {
             return;
         }
         if tag.size() > MAX_TEXT_BYTES {
             match tag.whole_table().filter(|table| table.size() <= MAX_TEXT_BYTES) {
                 Some(table) => tag = table,
-                None => return *self = Self::everything(),
+                None => return *self = Self::overflow(),
             }
         }
         self.bytes += tag.size();
@@ -84,7 +95,7 @@ impl Changes {
             let tables = self.tags.iter().filter(|tag| tag.kind() == TagKind::Table);
             self.widened = tables.cloned().collect();
         } else {
-            *self = Self::everything();
+            *self = Self::overflow();
         }
     }
 

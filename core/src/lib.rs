@@ -12,6 +12,7 @@
 extern crate alloc;
 
 mod backlog;
+pub mod bus;
 mod cache;
 mod changes;
 mod error;

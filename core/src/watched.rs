@@ -8,8 +8,8 @@ use crate::{Error, Tag, TagKind};
 /// A table whose changes a feed reports.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct WatchedTable {
-    table: Tag,
-    key: Vec<String>,
+    pub(crate) table: Tag,
+    pub(crate) key: Vec<String>,
 }
 
 impl WatchedTable {

@@ -11,6 +11,7 @@ use unstale::raw::{Clock, CoreTransaction, Owner, Scope};
 use crate::cache::BaseCache;
 use crate::context::{Context, Token};
 use crate::errors::OrRaise;
+use crate::feed::Announcement;
 use crate::transaction::Transaction;
 
 /// These locks are taken with the GIL and released before any Python code runs, so none waits.
@@ -233,8 +234,9 @@ impl Block {
         self.end_savepoint(CoreTransaction::rollback_to)
     }
 
-    pub(crate) fn prepare(&self, source_id: Option<&str>) -> PyResult<()> {
-        self.core()?.prepare(source_id).or_raise()
+    pub(crate) fn prepare(&self, source_id: Option<&str>) -> PyResult<Option<Announcement>> {
+        let receipts = self.core()?.announce(source_id).or_raise()?;
+        Ok(unstale::raw::Announcement::new(receipts).map(Announcement))
     }
 
     pub(crate) fn commit(&self) -> PyResult<()> {

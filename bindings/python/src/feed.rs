@@ -6,7 +6,7 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use pyo3::prelude::*;
-use unstale_feeds::PostgresFeed;
+use unstale_feeds::{PostgresFeed, RedisFeed};
 
 use crate::errors::FeedError;
 use crate::read_through::SIGNAL_INTERVAL;
@@ -36,6 +36,19 @@ impl Feed {
             .max_lag(max_lag)
             .publication(publication)
             .skip_own(skip_own);
+        Self::connect(py, move || settings.connect())
+    }
+
+    #[staticmethod]
+    fn redis(
+        py: Python<'_>,
+        url: String,
+        stream: String,
+        max_lag: &Bound<'_, PyAny>,
+        relay: bool,
+    ) -> PyResult<Self> {
+        let max_lag = arguments::duration("max_lag", max_lag)?;
+        let settings = RedisFeed::new(url).stream(stream).max_lag(max_lag).relay(relay);
         Self::connect(py, move || settings.connect())
     }
 
@@ -88,6 +101,22 @@ impl Barrier {
             py.check_signals()?;
         }
         self.0.outcome().map_err(raise)
+    }
+
+    fn is_decided(&self) -> bool {
+        self.0.wait(Duration::ZERO)
+    }
+}
+
+/// A prepared transaction's fences, on their way to its peers.
+#[pyclass(frozen, module = "unstale._native")]
+pub(crate) struct Announcement(pub(crate) unstale::raw::Announcement);
+
+#[pymethods]
+impl Announcement {
+    /// Blocks until the database's COMMIT should go ahead, which is never long.
+    pub(crate) fn finish(&self, py: Python<'_>) {
+        py.detach(|| self.0.wait(Duration::MAX));
     }
 
     fn is_decided(&self) -> bool {

@@ -30,7 +30,7 @@ mod _native {
         cache::{BaseCache, Ticket},
         context::depends_on,
         fast_calls::fast_get,
-        feed::{Barrier, Feed, run_command},
+        feed::{Announcement, Barrier, Feed, run_command},
         function::Function,
         logs::close_logs,
         read_through::{AsyncRead, Step},

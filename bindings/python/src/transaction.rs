@@ -8,6 +8,7 @@ use unstale::raw::core::Changes;
 use crate::block::Block;
 use crate::cache::{BaseCache, Call};
 use crate::errors::{OrRaise, TransactionError, wrong_type};
+use crate::feed::Announcement;
 use crate::{imported, tags};
 
 /// A cache's view of a database transaction, from `Cache.begin()`.
@@ -28,6 +29,18 @@ impl Transaction {
 
     fn call<'a, 'py>(&'a self, py: Python<'py>) -> PyResult<Call<'a, 'py>> {
         Call::new(self.cache.bind(py), Some(&self.block))
+    }
+
+    fn announce(&self, source_id: Option<&Bound<'_, PyAny>>) -> PyResult<Option<Announcement>> {
+        let text = |id: &Bound<'_, PyAny>| {
+            let is_number = id.is_instance_of::<PyInt>() && !id.is_instance_of::<PyBool>();
+            if is_number || id.is_instance_of::<PyString>() {
+                Ok(id.str()?.to_string_lossy().into_owned())
+            } else {
+                Err(wrong_type("source_id must be a str or an int", id))
+            }
+        };
+        self.explicit_block()?.prepare(source_id.map(text).transpose()?.as_deref())
     }
 
     fn explicit_block(&self) -> PyResult<&Block> {
@@ -123,18 +136,21 @@ impl Transaction {
     /// Fences everything staged. Call it just before the database's COMMIT.
     ///
     /// `source_id` names the database's transaction as a feed will, so that its puts survive their
-    /// echo from the log.
+    /// echo from the log. With a `RedisFeed`, it blocks until Redis has the fence, for up to 250 ms.
     #[pyo3(signature = (source_id=None))]
-    fn prepare(&self, source_id: Option<&Bound<'_, PyAny>>) -> PyResult<()> {
-        let text = |id: &Bound<'_, PyAny>| {
-            let is_number = id.is_instance_of::<PyInt>() && !id.is_instance_of::<PyBool>();
-            if is_number || id.is_instance_of::<PyString>() {
-                Ok(id.str()?.to_string_lossy().into_owned())
-            } else {
-                Err(wrong_type("source_id must be a str or an int", id))
-            }
-        };
-        self.explicit_block()?.prepare(source_id.map(text).transpose()?.as_deref())
+    fn prepare(&self, py: Python<'_>, source_id: Option<&Bound<'_, PyAny>>) -> PyResult<()> {
+        self.announce(source_id)?.inspect(|announcement| announcement.finish(py));
+        Ok(())
+    }
+
+    /// `prepare` for a coroutine: await it, and the event loop runs while Redis takes the fence.
+    #[pyo3(signature = (source_id=None))]
+    fn aprepare<'py>(
+        &self,
+        py: Python<'py>,
+        source_id: Option<&Bound<'py, PyAny>>,
+    ) -> PyResult<Bound<'py, PyAny>> {
+        imported!(py, "unstale._feeds", "await_announcement")?.call1((self.announce(source_id)?,))
     }
 
     /// The database has committed: applies everything staged, preparing first if need be.

@@ -8,6 +8,7 @@ use core::time::Duration;
 use smallvec::SmallVec;
 
 use super::{BATCH, Cache, Item};
+use crate::bus::Clear;
 use crate::revision::Revision;
 use crate::rules::Rule;
 use crate::shard::{Candidate, Entry, Garbage, Id, List, Origin};
@@ -54,6 +55,7 @@ impl<V: Value, L: Locks> Cache<V, L> {
             }
             Some(transaction) => transaction.stage(self, [Action::Put(Tag::key(key), put)]),
             None => {
+                self.broadcast(|| [Tag::key(key)], Clear::No);
                 self.put_now(key, put, clock.now());
                 Ok(())
             }
@@ -126,6 +128,7 @@ impl<V: Value, L: Locks> Cache<V, L> {
         clock: &impl Clock,
     ) -> Result<(), Error> {
         let Some(transaction) = transaction else {
+            self.broadcast(|| changes.tags().iter().cloned(), Clear::of(changes));
             self.change_now(changes, None, clock.now());
             return Ok(());
         };
@@ -142,6 +145,7 @@ impl<V: Value, L: Locks> Cache<V, L> {
         if let Some(transaction) = transaction {
             return transaction.stage(self, [Action::Where(predicate)]);
         }
+        self.broadcast(|| None, Clear::Named);
         let (now, garbage) = (clock.now(), &mut Garbage::default());
         self.write_ledger(|ledger| ledger.raise([Signal::ALL]));
         self.drop_where(&predicate, garbage);
@@ -149,7 +153,7 @@ impl<V: Value, L: Locks> Cache<V, L> {
         Ok(())
     }
 
-    pub(super) fn change_now(&self, changes: &Changes, writer: Option<Writer>, now: Time) {
+    pub(crate) fn change_now(&self, changes: &Changes, writer: Option<Writer>, now: Time) {
         let emitted = changes.tags().iter().flat_map(|tag| self.hasher.emitted(tag));
         let signals: SmallVec<[Signal; 4]> =
             emitted.chain(changes.is_everything().then_some(Signal::ALL)).collect();

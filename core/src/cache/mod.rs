@@ -23,6 +23,7 @@ pub use stats::Stats;
 pub use store::Item;
 use store::Usage;
 
+use crate::bus::Member;
 use crate::ledger::{Gate, Ledger};
 use crate::limits::{DEFAULT_GRACE, MAX_ENTRIES};
 use crate::revision::Revision;
@@ -102,6 +103,9 @@ pub struct Cache<V: Value, L: Locks = Spin> {
     /// Whether a feed has said which tables it watches.
     has_watch_list: AtomicBool,
     closed: AtomicBool,
+    /// Whether `member` is set, so that a cache with no bus never takes that lock.
+    pub(crate) has_bus: AtomicBool,
+    pub(crate) member: L::RwLock<Option<Arc<Member>>>,
     disputes: L::RwLock<Vec<(Time, Audit)>>,
 }
 
@@ -123,6 +127,8 @@ impl<V: Value, L: Locks> Cache<V, L> {
             has_derived: AtomicBool::new(false),
             has_watch_list: AtomicBool::new(false),
             closed: AtomicBool::new(false),
+            has_bus: AtomicBool::new(false),
+            member: RwLock::new(None),
             disputes: RwLock::new(Vec::new()),
             config,
         })

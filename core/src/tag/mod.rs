@@ -114,6 +114,10 @@ impl Tag {
         &self.0
     }
 
+    pub(crate) fn from_encoded(encoded: &str) -> Option<Self> {
+        encoded.starts_with(['n', 'r', 't', 'k']).then(|| Self(encoded.into()))
+    }
+
     pub(crate) fn text(&self) -> &str {
         &self.0[1..]
     }

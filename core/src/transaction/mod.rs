@@ -13,6 +13,7 @@ use part::{AnyPart, Ending, Part};
 use staged::picked_by;
 pub(crate) use staged::{Action, Put};
 
+use crate::bus::Receipt;
 use crate::cache::{Admit, Found};
 use crate::ledger::Stamp;
 use crate::limits::MAX_SAVEPOINTS;
@@ -230,6 +231,11 @@ impl<L: Locks> Transaction<L> {
     ///
     /// `source_id` names the transaction and its database as a feed will (rule 6).
     pub fn prepare(&self, source_id: Option<&str>) -> Result<(), Error> {
+        self.announce(source_id).map(drop)
+    }
+
+    /// [`prepare`](Self::prepare) for a host with buses, which waits a moment for the receipts.
+    pub fn announce(&self, source_id: Option<&str>) -> Result<Vec<Receipt>, Error> {
         let mut state = self.shared.state.write();
         state.ensure_open()?;
         state.status = Status::Prepared;
@@ -239,7 +245,9 @@ impl<L: Locks> Transaction<L> {
         if Rule::Fence.holds() {
             state.parts.iter_mut().for_each(|part| part.prepare());
         }
-        Ok(())
+        let mut receipts = Vec::new();
+        state.parts.iter_mut().for_each(|part| part.announce(&mut receipts));
+        Ok(receipts)
     }
 
     /// The database has committed: applies everything staged, preparing first if need be.

@@ -8,6 +8,7 @@ use core::any::Any;
 use smallvec::SmallVec;
 
 use super::staged::{Action, Operation, Staged, picked_by};
+use crate::bus::{Announced, Clear, Receipt};
 use crate::cache::CacheId;
 use crate::revision::Revision;
 use crate::rules::Rule;
@@ -31,6 +32,8 @@ pub(super) trait AnyPart: Any + Send + Sync {
     fn cache_id(&self) -> CacheId;
     /// Fences everything staged.
     fn prepare(&mut self);
+    /// Fences everything staged on the cache's buses, if it has any.
+    fn announce(&mut self, receipts: &mut Vec<Receipt>);
     /// Rolls back to a savepoint, and returns what must be dropped outside the transaction's lock.
     fn undo(&mut self, mark: u64) -> Box<dyn Send>;
     /// Like `undo`, when the database may or may not have rolled back.
@@ -44,13 +47,14 @@ pub(super) struct Part<V: Value, L: Locks> {
     pub(super) staged: Staged<V>,
     /// The signals on which this part holds one fence each.
     fenced: SignalSet,
+    announced: Announced,
     garbage: Garbage<V>,
 }
 
 impl<V: Value, L: Locks> Part<V, L> {
     pub(super) fn new(cache: &Arc<Cache<V, L>>) -> Self {
-        let (staged, fenced, garbage) = Default::default();
-        Self { cache: Arc::clone(cache), staged, fenced, garbage }
+        let (staged, fenced, announced, garbage) = Default::default();
+        Self { cache: Arc::clone(cache), staged, fenced, announced, garbage }
     }
 
     /// Adds an operation. What widening replaces goes to `replaced`, to be dropped by the caller.
@@ -64,6 +68,7 @@ impl<V: Value, L: Locks> Part<V, L> {
         self.staged.push(action, order, eager, &self.cache.hasher);
         if eager {
             self.fence_from(self.staged.operations.len() - 1);
+            self.announce_from(self.staged.operations.len() - 1);
         }
         if self.staged.is_over_budget() {
             replaced.append(&mut self.staged.widen(&self.cache.hasher));
@@ -86,6 +91,23 @@ impl<V: Value, L: Locks> Part<V, L> {
         new.retain(|signal| self.fenced.insert(*signal));
         if !new.is_empty() {
             self.cache.write_ledger(|ledger| ledger.raise(new));
+        }
+    }
+
+    fn announce_from(&mut self, position: usize) {
+        if let Some(member) = self.cache.member() {
+            member.fence(self.staged.touched_from(position), &mut self.announced);
+        }
+    }
+
+    /// Peers hold an unknown outcome as this cache does: for a grace period from now (rule 8).
+    fn tell_peers(&mut self, ending: Ending<'_>) {
+        if let Some(member) = self.cache.member() {
+            let touched = self.staged.touched_from(0);
+            if matches!(ending, Ending::Hold) {
+                member.fence(touched.clone(), &mut Announced::default());
+            }
+            member.change(touched, core::mem::take(&mut self.announced));
         }
     }
 
@@ -112,7 +134,7 @@ impl<V: Value, L: Locks> Part<V, L> {
                 }
                 Action::Put(..) | Action::Change(_) => {}
                 Action::Where(predicate) => cache.drop_where(predicate, garbage),
-                Action::Clear => cache.drop_all(garbage),
+                Action::Clear(_) => cache.drop_all(garbage),
             }
         }
         cache.drop_dependents(actions.filter_map(Action::tag), None, garbage);
@@ -125,7 +147,7 @@ impl<V: Value, L: Locks> Part<V, L> {
         for (operation, survives) in self.staged.operations.iter_mut().zip(surviving) {
             if survives
                 && let Action::Put(key, put) =
-                    core::mem::replace(&mut operation.action, Action::Clear)
+                    core::mem::replace(&mut operation.action, Action::Clear(Clear::No))
             {
                 let new = self.cache.candidate(key.text(), put, Origin::Commit, writer, now);
                 self.cache.publish(new, began, &self.fenced, now, &mut self.garbage);
@@ -143,6 +165,11 @@ impl<V: Value, L: Locks> AnyPart for Part<V, L> {
         self.fence_from(0);
     }
 
+    fn announce(&mut self, receipts: &mut Vec<Receipt>) {
+        self.announce_from(0);
+        receipts.extend_from_slice(&self.announced.receipts);
+    }
+
     fn undo(&mut self, mark: u64) -> Box<dyn Send> {
         Box::new(self.staged.undo(mark, &self.cache.hasher))
     }
@@ -152,6 +179,7 @@ impl<V: Value, L: Locks> AnyPart for Part<V, L> {
     }
 
     fn end(&mut self, ending: Ending<'_>, now: Time) {
+        self.tell_peers(ending);
         let changed = self.emitted_from(0);
         match ending {
             Ending::Publish { began, source_id } => self.publish(began, source_id, now),

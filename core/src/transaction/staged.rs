@@ -5,6 +5,7 @@ use core::time::Duration;
 
 use smallvec::SmallVec;
 
+use crate::bus::{Clear, Touched};
 use crate::limits::{MAX_CHANGE_BYTES, MAX_CHANGES};
 use crate::signal::{Hasher, Signal, SignalMap, Signals, signals};
 use crate::{Changes, Predicate, Tag};
@@ -21,12 +22,13 @@ pub(crate) enum Action<V> {
     Put(Tag, Put<V>),
     Change(Tag),
     Where(Predicate<V>),
-    Clear,
+    /// With how far it reaches on a bus.
+    Clear(Clear),
 }
 
 impl<V> Action<V> {
     pub(crate) fn of(changes: &Changes) -> impl Iterator<Item = Self> {
-        let clear = changes.is_everything().then_some(Self::Clear);
+        let clear = changes.is_everything().then(|| Self::Clear(Clear::of(changes)));
         changes.tags().iter().cloned().map(Self::Change).chain(clear)
     }
 
@@ -34,7 +36,7 @@ impl<V> Action<V> {
     pub(super) fn tag(&self) -> Option<&Tag> {
         match self {
             Self::Put(tag, _) | Self::Change(tag) => Some(tag),
-            Self::Where(_) | Self::Clear => None,
+            Self::Where(_) | Self::Clear(_) => None,
         }
     }
 
@@ -48,7 +50,7 @@ impl<V> Action<V> {
         match self {
             Self::Put(tag, _) | Self::Change(tag) => Self::Change(tag.clone()),
             Self::Where(predicate) => Self::Where(predicate.clone()),
-            Self::Clear => Self::Clear,
+            Self::Clear(reach) => Self::Clear(*reach),
         }
     }
 
@@ -150,11 +152,23 @@ impl<V> Staged<V> {
         let replaced = core::mem::take(self).operations;
         let tags: Option<Changes> =
             replaced.iter().map(|operation| operation.action.tag().cloned()).collect();
-        let mut changes = tags.unwrap_or_else(Changes::everything);
+        let mut changes = tags.unwrap_or_else(Changes::overflow);
         changes.shrink();
         let eager = replaced.iter().any(|operation| operation.eager);
         Action::of(&changes).for_each(|action| self.push(action, 0, eager, hasher));
         replaced
+    }
+
+    /// What peers must hear of the operations from `position` on: a put is an invalidation of its
+    /// key, and a predicate is a clear.
+    pub(super) fn touched_from(&self, position: usize) -> Touched {
+        let actions = self.operations[position..].iter().map(|operation| &operation.action);
+        let clear = actions.clone().map(|action| match action {
+            Action::Put(..) | Action::Change(_) => Clear::No,
+            Action::Where(_) => Clear::Named,
+            Action::Clear(reach) => *reach,
+        });
+        Touched::new(actions.filter_map(Action::tag).cloned(), clear.max().unwrap_or_default())
     }
 
     /// Whether a put, invalidation or clear after `position` hits any of `watched`.

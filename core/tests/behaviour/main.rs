@@ -2,6 +2,7 @@
 
 mod audit;
 mod bounds;
+mod bus;
 mod changes;
 mod eviction;
 mod history;

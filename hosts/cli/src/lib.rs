@@ -1,6 +1,8 @@
 //! The `unstale` command, as a library so that the Python wheel can carry it too.
 
 mod doctor;
+mod monitor;
+mod relay;
 mod tail;
 
 use std::ffi::OsString;
@@ -27,6 +29,8 @@ enum Command {
         #[arg(long)]
         json: bool,
     },
+    /// Publish a database's changes on a Redis stream, so that any number of nodes share one slot.
+    Relay(relay::Settings),
 }
 
 #[derive(Args)]
@@ -59,6 +63,7 @@ pub fn run(arguments: Vec<OsString>) -> u8 {
     let outcome = match Command::try_parse_from(&arguments) {
         Ok(Command::Doctor(source)) => doctor::run(&source.into_feed()),
         Ok(Command::Tail { source, json }) => tail::run(&source.into_feed(), json),
+        Ok(Command::Relay(settings)) => relay::run(settings),
         Err(help) if !help.use_stderr() => help.print().map(|()| SUCCESS),
         Err(error) => {
             let secrets = arguments.iter().map(|argument| argument.to_string_lossy());
@@ -77,6 +82,12 @@ pub fn run(arguments: Vec<OsString>) -> u8 {
             FAILURE
         }
     })
+}
+
+fn log_to_stderr() {
+    unstale_feeds::forward_logs(|level, message| {
+        complain(format_args!("{}: {message}", level.as_str().to_lowercase()))
+    });
 }
 
 /// Unlike `eprintln!`, does not panic if there is nowhere to write.

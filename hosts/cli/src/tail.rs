@@ -9,15 +9,13 @@ use std::time::SystemTime;
 use serde_json::{Value, json};
 use unstale::raw::{Event, Subscriber};
 use unstale::{Tag, TagKind};
-use unstale_feeds::{PostgresFeed, forward_logs};
+use unstale_feeds::PostgresFeed;
 
-use crate::complain;
+use crate::log_to_stderr;
 
 /// Runs until it is interrupted or its output is closed.
 pub(crate) fn run(feed: &PostgresFeed, json: bool) -> io::Result<u8> {
-    forward_logs(|level, message| {
-        complain(format_args!("{}: {message}", level.as_str().to_lowercase()))
-    });
+    log_to_stderr();
     let feed = feed.connect().map_err(io::Error::other)?;
     let (failed, failure) = channel();
     let printer: Arc<dyn Subscriber> = Arc::new(Printer { json, is_ready: false.into(), failed });

@@ -12,8 +12,8 @@
 //! Each feed is a cargo feature and runs on a thread of its own, so it needs no async runtime.
 //! Feeds log to `tracing`, with the target `unstale`.
 
-// With no feed chosen, nothing uses what they share.
-#![cfg_attr(not(feature = "postgres"), allow(dead_code))]
+// No one feed uses all that they share.
+#![cfg_attr(not(all(feature = "postgres", feature = "redis")), allow(dead_code))]
 
 mod fault;
 mod finding;
@@ -21,6 +21,8 @@ mod logs;
 #[cfg(feature = "postgres")]
 mod postgres;
 mod reactor;
+#[cfg(feature = "redis")]
+mod redis;
 mod worker;
 
 pub use finding::{Finding, Severity};
@@ -28,6 +30,11 @@ pub use finding::{Finding, Severity};
 pub use logs::forward_logs;
 #[cfg(feature = "postgres")]
 pub use postgres::PostgresFeed;
+#[cfg(feature = "redis")]
+pub use redis::RedisFeed;
+#[cfg(feature = "redis")]
+#[doc(hidden)]
+pub use redis::{Relay, RelayStats};
 
 #[cfg(all(doctest, feature = "postgres"))]
 #[doc = include_str!("../../../docs/postgres.md")]

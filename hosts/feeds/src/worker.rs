@@ -43,6 +43,7 @@ enum Startup {
 
 struct Worker {
     session: Arc<Session>,
+    is_bus: bool,
     max_lag: Duration,
     /// Taken by the first thread, so a forked child's has nobody to raise errors to, and retries.
     startup: Mutex<Option<Sender<Startup>>>,
@@ -53,6 +54,18 @@ pub(crate) fn launch(
     settings: FeedSettings,
     session: impl Fn(&Context) -> Result<Infallible> + Send + Sync + 'static,
 ) -> Result<Feed, FeedError> {
+    start(settings, Arc::new(session), false)
+}
+
+/// [`launch`], for a feed that also carries its caches' own changes.
+pub(crate) fn launch_bus(
+    settings: FeedSettings,
+    session: impl Fn(&Context) -> Result<Infallible> + Send + Sync + 'static,
+) -> Result<Feed, FeedError> {
+    start(settings, Arc::new(session), true)
+}
+
+fn start(settings: FeedSettings, session: Arc<Session>, is_bus: bool) -> Result<Feed, FeedError> {
     let max_lag = settings.options.max_lag.unwrap_or(Duration::MAX);
     if max_lag < MIN_LAG {
         return Err(FeedError::new(format!(
@@ -60,7 +73,7 @@ pub(crate) fn launch(
         )));
     }
     let (sender, startup) = channel();
-    let worker = Worker { session: Arc::new(session), max_lag, startup: Mutex::new(Some(sender)) };
+    let worker = Worker { session, is_bus, max_lag, startup: Mutex::new(Some(sender)) };
     let feed = Feed::start(settings, worker)?;
     let outcome = match startup.recv() {
         Ok(Startup::Checked) => startup.recv_timeout(FIRST_PROOF_WAIT).ok(),
@@ -85,6 +98,10 @@ impl Driver for Worker {
         let (remote, session) = (Arc::clone(context.reactor.remote()), Arc::clone(&self.session));
         thread::Builder::new().name("unstale-feed".into()).spawn(move || context.run(&*session))?;
         Ok(remote)
+    }
+
+    fn is_bus(&self) -> bool {
+        self.is_bus
     }
 }
 

@@ -61,7 +61,7 @@ impl<V: Value> CacheBuilder<V> {
         self
     }
 
-    /// Its name in log messages. The default is `default`.
+    /// Its name in log messages and on a bus, where keys reach caches of the same name. The default is `default`.
     pub fn name(mut self, name: impl Into<String>) -> Self {
         self.settings.name = name.into();
         self

@@ -32,7 +32,7 @@ impl Feed {
     }
 
     #[doc(hidden)]
-    pub fn hub(&self) -> &Hub {
+    pub fn hub(&self) -> &Arc<Hub> {
         &self.hub
     }
 

@@ -1,11 +1,13 @@
 use std::fmt;
 use std::sync::Arc;
+use std::time::Duration;
 
+use futures_timer::Delay;
 use unstale_core::{Changes, Error, Tag, Writes};
 
 use crate::cache::{contain, key_change};
 use crate::loader::scoped;
-use crate::raw::{CoreTransaction, Owner};
+use crate::raw::{Announcement, CoreTransaction, Owner};
 use crate::{Cache, EntryOptions, Ticket, Value};
 
 /// A cache's view of a database transaction. Its writes are seen by its own reads, and by others
@@ -121,8 +123,24 @@ impl<V: Value> Transaction<V> {
     ///
     /// `source_id` names the database's transaction as a feed will, so that its puts survive their
     /// echo from the log.
+    ///
+    /// On a bus, it blocks until the stream has the fence: a round trip, and at most 250 ms.
     pub fn prepare(&self, source_id: Option<&str>) -> Result<(), Error> {
-        self.owner.core()?.prepare(source_id)
+        if let Some(announcement) = Announcement::new(self.owner.core()?.announce(source_id)?) {
+            announcement.wait(Duration::MAX);
+        }
+        Ok(())
+    }
+
+    /// [`prepare`](Self::prepare) without blocking the thread.
+    pub async fn prepare_async(&self, source_id: Option<&str>) -> Result<(), Error> {
+        /// About a round trip to a nearby server.
+        const POLL: Duration = Duration::from_micros(250);
+        let announcement = Announcement::new(self.owner.core()?.announce(source_id)?);
+        while announcement.as_ref().is_some_and(|announcement| !announcement.wait(Duration::ZERO)) {
+            Delay::new(POLL).await;
+        }
+        Ok(())
     }
 
     /// The database has committed: applies everything staged.

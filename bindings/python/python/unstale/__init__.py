@@ -3,7 +3,7 @@
 from ._cache import Cache
 from ._decorator import CachedFunction
 from ._errors import Error, FeedError, LimitError, TransactionError, UnknownTableError
-from ._feeds import Feed, PostgresFeed
+from ._feeds import Feed, PostgresFeed, RedisFeed
 from ._native import VERSION as _VERSION
 from ._native import Tag, Ticket, Transaction, depends_on, row, table
 from ._records import Explanation, Stats
@@ -19,6 +19,7 @@ __all__ = [
     "FeedError",
     "LimitError",
     "PostgresFeed",
+    "RedisFeed",
     "Stats",
     "Tag",
     "Ticket",

@@ -7,6 +7,7 @@ from types import TracebackType
 
 from ._adapters import Health, adapter_for
 from ._errors import TransactionError
+from ._feeds import await_announcement
 from ._native import BaseCache, Block, Transaction
 from ._session import Session, run_now
 
@@ -55,7 +56,7 @@ class TransactionBlock:
         if self._conn is None:
             self._exit_without_connection(failed=kind is not None)
         else:
-            run_now(self.__aexit__(kind, error, traceback))
+            run_now(self._exit(kind is not None, can_await=False))
 
     async def __aenter__(self) -> Transaction:
         if self._conn is None:
@@ -68,7 +69,9 @@ class TransactionBlock:
         error: BaseException | None,
         traceback: TracebackType | None,
     ) -> None:
-        failed = kind is not None
+        await self._exit(kind is not None, can_await=True)
+
+    async def _exit(self, failed: bool, can_await: bool) -> None:
         if self._conn is None:
             self._exit_without_connection(failed)
         elif (block := self._leave(failed)) and (session := block.session):
@@ -77,7 +80,7 @@ class TransactionBlock:
             elif failed:
                 await _roll_back(block, session)
             else:
-                await _commit(block, session)
+                await _commit(block, session, can_await)
 
     def _current(self) -> Block | None:
         if self._block is not None:
@@ -185,7 +188,7 @@ async def _end_savepoint(block: Block, session: Session, failed: bool) -> None:
         raise TransactionError(_FAILURES[Health.ABORTED])
 
 
-async def _commit(block: Block, session: Session) -> None:
+async def _commit(block: Block, session: Session, can_await: bool) -> None:
     adapter = session.adapter
     try:
         has_staged = block.has_staged
@@ -194,11 +197,12 @@ async def _commit(block: Block, session: Session) -> None:
             session.failure = _BROKEN_SAVEPOINT
         if failure := _FAILURES.get(health, session.failure):
             raise TransactionError(failure)
+        if announcement := block.prepare(source_id):
+            await await_announcement(announcement) if can_await else announcement.finish()
     except BaseException:
         await _roll_back(block, session, is_certain=False)
         raise
     try:
-        block.prepare(source_id)
         await adapter.commit()
     except BaseException as error:
         block.rollback() if adapter.was_refused(error) else block.abandon()

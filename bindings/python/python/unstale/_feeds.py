@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import atexit
+import math
 from collections.abc import Iterable
 from datetime import timedelta
 from typing import TYPE_CHECKING
@@ -84,12 +85,51 @@ class PostgresFeed(Feed):
             expect("a table's name", name, str, "a str")
         if not names:
             raise ValueError("tables must name at least one table")
-        if seconds("max_lag", max_lag) < _MIN_LAG:
-            raise ValueError(f"max_lag must be at least {_MIN_LAG} seconds, not {max_lag}")
-        # An encoding error would carry the whole string, password and all.
-        if any("\ud800" <= character <= "\udfff" for character in dsn):
-            raise ValueError("dsn is not valid Unicode")
+        _check_lag(max_lag)
+        _check_secret("dsn", dsn)
         self._running = _native.Feed.postgres(dsn, names, max_lag, publication, skip_own)
+
+
+class RedisFeed(Feed):
+    """Carries invalidations between processes, over a Redis stream. Values never travel.
+
+    Keys and clears reach caches of the same `name`, and tags reach all. It raises `FeedError` for
+    what retrying cannot mend, such as a wrong password. If the server is down, it logs a warning
+    and keeps trying, and reads go to their loaders meanwhile.
+
+    Args:
+        url: `redis://user:password@host:port/database`, or `rediss://` for TLS.
+        stream: The stream's key.
+        max_lag: The oldest change that a hit may miss, in seconds or as a `timedelta`.
+        relay: Whether it also carries the changes of an `unstale relay`, and serves only while
+            one proves that they are complete.
+    """
+
+    def __init__(
+        self,
+        url: str,
+        *,
+        stream: str = "unstale",
+        max_lag: float | timedelta = 1.0,
+        relay: bool = False,
+    ) -> None:
+        expect("url", url, str, "a str")
+        expect("stream", stream, str, "a str")
+        expect("relay", relay, bool, "True or False")
+        _check_lag(max_lag)
+        _check_secret("url", url)
+        self._running = _native.Feed.redis(url, stream, max_lag, relay)
+
+
+def _check_lag(max_lag: float | timedelta) -> None:
+    if seconds("max_lag", max_lag) < _MIN_LAG:
+        raise ValueError(f"max_lag must be at least {_MIN_LAG} seconds, not {max_lag}")
+
+
+def _check_secret(name: str, text: str) -> None:
+    # An encoding error would carry the whole string, password and all.
+    if any("\ud800" <= character <= "\udfff" for character in text):
+        raise ValueError(f"{name} is not valid Unicode")
 
 
 def running_feeds(feed: Feed | Iterable[Feed] | None) -> list[_native.Feed]:
@@ -109,13 +149,22 @@ def running_feeds(feed: Feed | Iterable[Feed] | None) -> list[_native.Feed]:
 
 
 async def pass_barrier(barrier: _native.Barrier, timeout: float) -> None:
+    await _poll(barrier, timeout)
+    barrier.finish(0)
+
+
+async def await_announcement(announcement: _native.Announcement | None) -> None:
+    if announcement is not None:
+        await _poll(announcement, math.inf)
+
+
+async def _poll(awaited: _native.Barrier | _native.Announcement, timeout: float) -> None:
     """Polls, since a feed's thread must not take the GIL to wake an event loop."""
-    if not barrier.is_decided():
+    if not awaited.is_decided():
         # Imported here, since it takes longer to import than the rest of the package.
         import asyncio
 
         clock = asyncio.get_running_loop().time
         began = clock()
-        while not barrier.is_decided() and (waited := clock() - began) < timeout:
+        while not awaited.is_decided() and (waited := clock() - began) < timeout:
             await asyncio.sleep(min(max(waited / 4, _MIN_POLL), _MAX_POLL, timeout - waited))
-    barrier.finish(0)

@@ -4,12 +4,13 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use unstale_core::{
-    Changes, Config, Error, FeedId, FeedOptions, Item, Miss, Predicate, Refusal, Tag,
+    Changes, Clock as _, Config, Error, FeedId, FeedOptions, Item, Miss, Predicate, Refusal, Tag,
     TransactionOptions, Value, Writes,
 };
 
 use super::flights::{Flights, Role};
 use super::fork::{PerProcess, Process};
+use super::outlet::Publisher;
 use super::subscriber::Subscription;
 use super::sync::random_seed;
 use super::{
@@ -61,6 +62,12 @@ impl<V: Value> Live<V> {
         let core = CoreCache::new(settings.config.clone(), random_seed(), &settings.clock);
         if closed {
             core.close();
+        }
+        let buses = settings.attached.iter().filter_map(|feed| Publisher::of(feed.hub()));
+        let buses: Vec<_> = buses.collect();
+        if !buses.is_empty() {
+            // Forked children share their source of seeds, and a process id can come round again.
+            core.join_buses(buses, &settings.name, random_seed() ^ Clock::System.now().0);
         }
         let subscribe = |attached: &Feed| {
             let feed = core.add_feed(attached.hub().settings().options);

@@ -3,17 +3,19 @@
 //! The hub is the same for every kind of feed: it fans events out, remembers the latest proof for
 //! `sync` and for caches that come later, and starts a new thread in a forked child (rule 14).
 
+use std::collections::BTreeMap;
 use std::io;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, PoisonError, Weak};
 use std::task::Waker;
 use std::time::Duration;
 
+use unstale_core::bus::{FenceId, Notice};
 use unstale_core::{Changes, Clock as _, FeedOptions, Time, WatchedTable};
 
 use super::fork::{PerProcess, between_forks};
 use super::sync::{Condvar, Mutex, lock};
-use super::{Clock, Event, Subscriber};
+use super::{Clock, Event, Outlet, Peer, Subscriber};
 use crate::FeedError;
 
 /// How long `close` waits for the thread to hang up. Only a name lookup can keep it longer.
@@ -34,6 +36,11 @@ pub struct FeedSettings {
 pub trait Driver: Send + Sync + 'static {
     /// Starts a thread that writes to `port` until it is stopped. Called once in each process.
     fn start(&self, port: Port) -> io::Result<Arc<dyn Control>>;
+
+    /// Whether its caches also send their own changes, through [`Port::outlet`].
+    fn is_bus(&self) -> bool {
+        false
+    }
 }
 
 /// A driver's running thread. Neither call may block.
@@ -61,6 +68,7 @@ pub(super) struct Link {
     wanted: AtomicU64,
     pub(super) state: Mutex<State>,
     pub(super) changed: Condvar,
+    outlet: Arc<Outlet>,
 }
 
 #[derive(Default)]
@@ -68,6 +76,8 @@ pub(super) struct State {
     /// Replaced as a whole, so that events are sent outside the lock (rule 13).
     subscribers: Arc<[Weak<dyn Subscriber>]>,
     tables: Option<Arc<[WatchedTable]>>,
+    /// Peers' fences. They are raised under this lock, so each subscriber gets each just once.
+    fences: BTreeMap<FenceId, Arc<Notice>>,
     control: Option<Arc<dyn Control>>,
     pub(super) proved: Option<Time>,
     suspended: bool,
@@ -92,6 +102,11 @@ impl Hub {
 
     pub(super) fn link(&self) -> &Arc<Link> {
         self.link.get(Link::default)
+    }
+
+    /// Where this process's messages wait, if the feed is a bus.
+    pub fn outlet(&self) -> Option<&Arc<Outlet>> {
+        self.driver.is_bus().then(|| &self.link().outlet)
     }
 
     /// Starts this process's thread, unless that has been done. A forked child calls this only
@@ -131,6 +146,7 @@ impl Hub {
         let mut state = lock(&self.link().state);
         let living = state.subscribers.iter().filter(|other| other.strong_count() > 0).cloned();
         state.subscribers = living.chain([Arc::downgrade(subscriber)]).collect();
+        state.fences.values().for_each(|notice| subscriber.hear(Peer::Raise, notice));
         let tables = state.tables.clone().or_else(|| self.settings.tables.clone());
         let proved = state.proved.filter(|_| !state.suspended);
         drop(state);
@@ -165,6 +181,7 @@ impl Hub {
     }
 
     pub(crate) fn close(&self) {
+        self.outlet().inspect(|outlet| outlet.flush());
         self.closed.store(true, SeqCst);
         let link = self.link();
         link.end();
@@ -197,6 +214,7 @@ impl Link {
     }
 
     fn end(&self) {
+        self.outlet.disconnect();
         self.announce(|state| (state.over, state.suspended) = (true, true));
         self.send(Event::Suspend);
     }
@@ -239,6 +257,46 @@ impl Port {
     /// Applies one visible transaction.
     pub fn apply(&self, changes: &Changes, source_id: Option<&str>) {
         self.link.send(Event::Changes(changes, source_id));
+    }
+
+    /// Where the caches' own messages wait.
+    pub fn outlet(&self) -> &Arc<Outlet> {
+        &self.link.outlet
+    }
+
+    /// Applies a peer's change.
+    pub fn apply_notice(&self, notice: &Notice) {
+        let subscribers = Arc::clone(&lock(&self.link.state).subscribers);
+        let living = subscribers.iter().filter_map(Weak::upgrade);
+        between_forks(|| living.for_each(|subscriber| subscriber.hear(Peer::Apply, notice)));
+    }
+
+    /// Raises a peer's fence, also in caches that are made while it stands.
+    pub fn raise(&self, id: FenceId, notice: Arc<Notice>) {
+        self.move_fence(Peer::Raise, |fences| {
+            fences.insert(id, Arc::clone(&notice)).is_none().then_some(notice)
+        });
+    }
+
+    /// Lowers a peer's fence.
+    pub fn lower(&self, id: FenceId) {
+        self.move_fence(Peer::Lower, |fences| fences.remove(&id));
+    }
+
+    fn move_fence(
+        &self,
+        step: Peer,
+        pick: impl FnOnce(&mut BTreeMap<FenceId, Arc<Notice>>) -> Option<Arc<Notice>>,
+    ) {
+        between_forks(|| {
+            let mut state = lock(&self.link.state);
+            let living: Vec<_> = state.subscribers.iter().filter_map(Weak::upgrade).collect();
+            if let Some(notice) = pick(&mut state.fences) {
+                living.iter().for_each(|subscriber| subscriber.hear(step, &notice));
+            }
+            // A cache's last handle may be among `living`, and its values go with it (rule 13).
+            drop(state);
+        });
     }
 
     /// A new stream has its start fixed, and changes before that may have been missed.

@@ -12,6 +12,7 @@ mod fork;
 mod hub;
 #[cfg(test)]
 mod model_checks;
+mod outlet;
 mod owner;
 mod seats;
 mod subscriber;
@@ -23,8 +24,9 @@ pub use feed_port::FeedPort;
 pub use flights::{Caller, Waiter};
 pub use fork::PerProcess;
 pub use hub::{Control, Driver, FeedSettings, Hub, Port};
+pub use outlet::{Announcement, Courier, Outlet};
 pub use owner::Owner;
-pub use subscriber::{Event, Subscriber};
+pub use subscriber::{Event, Peer, Subscriber};
 pub use sync::Threads;
 pub use unstale_core as core;
 

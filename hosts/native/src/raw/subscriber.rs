@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use unstale_core::bus::Notice;
 use unstale_core::{Changes, Clock as _, FeedId, Time, Value, WatchedTable};
 
 use super::{Clock, CoreCache};
@@ -21,10 +22,24 @@ pub enum Event<'a> {
     Suspend,
 }
 
+/// What to do with a peer's notice. Each stands for a method of [`unstale_core::Cache`].
+#[derive(Clone, Copy, Debug)]
+pub enum Peer {
+    /// `apply_notice`.
+    Apply,
+    /// `raise_notice`, under the feed's lock.
+    Raise,
+    /// `lower_notice`, under the feed's lock.
+    Lower,
+}
+
 /// Takes a feed's events, mostly on the feed's thread. While it runs, the feed waits.
 pub trait Subscriber: Send + Sync {
     /// Takes the next event.
     fn handle(&self, event: Event<'_>);
+
+    /// Takes a notice from another cache on a bus.
+    fn hear(&self, _: Peer, _: &Notice) {}
 }
 
 impl Event<'_> {
@@ -57,5 +72,13 @@ impl<V: Value> Subscriber for Subscription<V> {
             _ => event,
         };
         event.deliver(&self.cache, self.feed, &self.clock);
+    }
+
+    fn hear(&self, step: Peer, notice: &Notice) {
+        match step {
+            Peer::Apply => self.cache.apply_notice(notice, &self.clock),
+            Peer::Raise => self.cache.raise_notice(notice),
+            Peer::Lower => self.cache.lower_notice(notice),
+        }
     }
 }

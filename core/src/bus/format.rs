@@ -1,0 +1,148 @@
+//! A message as the stream stores it: netstrings, of which the first is the format's version.
+//!
+//! Nodes of different releases share a stream. Any change here, or to how tags are made canonical,
+//! needs a new version, which older nodes answer with a clear.
+
+use alloc::string::String;
+use alloc::sync::Arc;
+use alloc::vec::Vec;
+use core::fmt::{Display, Write};
+use core::str::FromStr;
+use core::time::Duration;
+
+use super::{Clear, Message, Notice, Position, Touched};
+use crate::{Tag, WatchedTable};
+
+const VERSION: &str = "1";
+
+#[derive(Default)]
+struct Writer {
+    out: String,
+    scratch: String,
+}
+
+impl Writer {
+    fn put(&mut self, field: impl Display) -> &mut Self {
+        self.scratch.clear();
+        // Writing to a string cannot fail.
+        let _ = write!(self.scratch, "{field}");
+        let _ = write!(self.out, "{}:{},", self.scratch.len(), self.scratch);
+        self
+    }
+
+    fn list(&mut self, fields: impl ExactSizeIterator<Item = impl Display>) -> &mut Self {
+        self.put(fields.len());
+        fields.fold(self, |writer, field| writer.put(field))
+    }
+
+    fn touched(&mut self, touched: &Touched) -> &mut Self {
+        self.put(match touched.clear {
+            Clear::No => "",
+            Clear::Named => "named",
+            Clear::All => "all",
+        });
+        self.list(touched.tags.iter().map(Tag::encoded))
+    }
+
+    fn notice(&mut self, notice: &Notice) -> &mut Self {
+        self.put(notice.sender).put(&notice.name).touched(&notice.touched)
+    }
+}
+
+struct Reader<'a>(&'a str);
+
+impl<'a> Reader<'a> {
+    fn text(&mut self) -> Option<&'a str> {
+        let (length, rest) = self.0.split_once(':')?;
+        let (field, rest) = rest.split_at_checked(length.parse().ok()?)?;
+        self.0 = rest.strip_prefix(',')?;
+        Some(field)
+    }
+
+    fn parse<T: FromStr>(&mut self) -> Option<T> {
+        self.text()?.parse().ok()
+    }
+
+    fn list<T>(&mut self, mut item: impl FnMut(&mut Self) -> Option<T>) -> Option<Vec<T>> {
+        (0..self.parse::<usize>()?).map(|_| item(self)).collect()
+    }
+
+    fn touched(&mut self) -> Option<Touched> {
+        let clear = match self.text()? {
+            "" => Clear::No,
+            "named" => Clear::Named,
+            "all" => Clear::All,
+            _ => return None,
+        };
+        Some(Touched { clear, tags: self.list(|reader| Tag::from_encoded(reader.text()?))? })
+    }
+
+    fn notice(&mut self) -> Option<Arc<Notice>> {
+        let (sender, name) = (self.parse()?, self.parse()?);
+        Some(Arc::new(Notice { sender, name, touched: self.touched()? }))
+    }
+
+    fn table(&mut self) -> Option<WatchedTable> {
+        let table = Tag::from_encoded(self.text()?)?.whole_table()?;
+        Some(WatchedTable { table, key: self.list(Self::parse)? })
+    }
+}
+
+impl Message {
+    /// The text to store.
+    pub fn encode(&self) -> String {
+        let mut writer = Writer::default();
+        writer.put(VERSION);
+        match self {
+            Self::Fence { notice, serial, grace } => {
+                let grace_ms = u64::try_from(grace.as_nanos().div_ceil(1_000_000));
+                writer.put("fence").notice(notice).put(serial).put(grace_ms.unwrap_or(u64::MAX))
+            }
+            Self::Change { notice, ends } => writer.put("change").notice(notice).list(ends.iter()),
+            Self::Ask => writer.put("ask"),
+            Self::Commit { touched, source_id } => {
+                writer.put("commit").touched(touched).list(source_id.iter())
+            }
+            Self::Gap => writer.put("gap"),
+            Self::Proof { covers, tables: None } => writer.put("proof").put(covers),
+            Self::Proof { covers, tables: Some(tables) } => {
+                writer.put("proof").put(covers).put(tables.len());
+                tables.iter().fold(&mut writer, |writer, table| {
+                    writer.put(table.table.encoded()).list(table.key.iter())
+                })
+            }
+        };
+        writer.out
+    }
+
+    /// `None` for anything but a whole message of this version.
+    pub fn decode(stored: &[u8]) -> Option<Self> {
+        let mut reader = Reader(core::str::from_utf8(stored).ok()?);
+        reader.text().filter(|&version| version == VERSION)?;
+        let message = match reader.text()? {
+            "fence" => Self::Fence {
+                notice: reader.notice()?,
+                serial: reader.parse()?,
+                grace: Duration::from_millis(reader.parse()?),
+            },
+            "change" => {
+                Self::Change { notice: reader.notice()?, ends: reader.list(Reader::parse)? }
+            }
+            "ask" => Self::Ask,
+            "commit" => Self::Commit {
+                touched: reader.touched()?,
+                source_id: reader.list(Reader::parse)?.pop(),
+            },
+            "gap" => Self::Gap,
+            "proof" => Self::Proof {
+                covers: Position::parse(reader.text()?)?,
+                tables: match reader.0 {
+                    "" => None,
+                    _ => Some(reader.list(Reader::table)?.into()),
+                },
+            },
+            _ => return None,
+        };
+        reader.0.is_empty().then_some(message)
+    }
+}
