@@ -16,9 +16,18 @@ fn read(path: &Path) -> Result<Option<String>> {
         }
     };
     if bytes.contains(&0) {
-        return Err(Fault::lasting(format!("{} is not UTF-8; save it as that", path.display())));
+        return Err(not_utf8(path));
     }
     Ok(Some(String::from_utf8_lossy(&bytes).trim_start_matches('\u{feff}').to_owned()))
+}
+
+fn not_utf8(path: &Path) -> Fault {
+    Fault::lasting(format!("{} is not UTF-8; save it as that", path.display()))
+}
+
+/// Bytes of another encoding matter only in a value that is used.
+fn intact(value: &str, path: &Path) -> Result<String> {
+    if value.contains(char::REPLACEMENT_CHARACTER) { Err(not_utf8(path)) } else { Ok(value.into()) }
 }
 
 fn lines(text: &str) -> impl Iterator<Item = &str> {
@@ -33,11 +42,12 @@ pub(super) fn password(path: &Path, wanted: [&str; 4]) -> Result<Option<String>>
         let path = path.display();
         return Err(Fault::lasting(format!("others can read {path}; run: chmod 600 {path}")));
     }
-    Ok(lines(&text).filter(|line| !line.starts_with('#')).find_map(|line| {
+    let found = lines(&text).filter(|line| !line.starts_with('#')).find_map(|line| {
         let mut fields = split_fields(line).into_iter();
         let fits = |wanted: &&str| fields.next().is_some_and(|f| f == "*" || f == *wanted);
         wanted.iter().all(fits).then(|| fields.next()).flatten()
-    }))
+    });
+    found.map(|password| intact(&password, path)).transpose()
 }
 
 fn split_fields(line: &str) -> Vec<String> {
@@ -71,7 +81,7 @@ pub(super) fn service(path: &Path, name: &str) -> Result<Option<Parameters>> {
         let (keyword, value) = pair.ok_or_else(|| {
             Fault::lasting(format!("line {number} of {} is not keyword=value", path.display()))
         })?;
-        parameters.entry(keyword).or_insert_with(|| value.to_owned());
+        parameters.entry(keyword).or_insert(intact(value, path)?);
     }
     Ok(Some(parameters))
 }
@@ -115,6 +125,15 @@ mod tests {
         assert_eq!(service(file.path(), "c").unwrap(), None);
         let message = service(file.path(), "b").unwrap_err().message;
         assert!(message.starts_with("line 8 of") && !message.contains("hunter"), "{message}");
+    }
+
+    #[test]
+    fn legacy_encoding_is_refused_only_where_it_is_used() {
+        let services = file(b"[a]\n# caf\xe9\nuser=ann\n[b]\nuser=ren\xe9\n");
+        assert_eq!(service(services.path(), "a").unwrap().unwrap()["user"], "ann");
+        assert!(service(services.path(), "b").unwrap_err().message.contains("not UTF-8"));
+        let passwords = file(b"*:*:*:*:caf\xe9");
+        assert!(password(passwords.path(), [""; 4]).unwrap_err().message.contains("not UTF-8"));
     }
 
     #[test]
