@@ -30,7 +30,7 @@ impl Signal {
     /// Emitted by a clear, a predicate or a gap, and watched by every entry.
     pub(crate) const ALL: Self = Self(0);
 
-    fn plain(hash: u64) -> Self {
+    pub(crate) fn plain(hash: u64) -> Self {
         Self(hash & !ROW_BIT)
     }
 

@@ -4,6 +4,7 @@ mod audit;
 mod change;
 mod feed;
 mod fill;
+mod lend;
 mod read;
 mod stats;
 mod store;

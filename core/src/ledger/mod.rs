@@ -2,15 +2,18 @@
 //!
 //! Writers and fills consult it under its lock. A hit reads only the [`Gate`].
 
+mod board;
 mod fences;
 mod history;
 mod leases;
 
 use alloc::collections::VecDeque;
+use alloc::sync::Arc;
 use alloc::vec::Vec;
 use core::sync::atomic::{AtomicU64, Ordering};
 use core::time::Duration;
 
+pub use board::{Board, Permit};
 use fences::Fences;
 use history::History;
 pub(crate) use history::Stamp;
@@ -34,6 +37,7 @@ pub(crate) struct Ledger {
     held: VecDeque<(Time, Vec<Signal>)>,
     held_signals: usize,
     replica_lag: Duration,
+    pub(crate) board: Option<Arc<Board>>,
 }
 
 impl Ledger {
@@ -45,11 +49,15 @@ impl Ledger {
             held: VecDeque::new(),
             held_signals: 0,
             replica_lag,
+            board: None,
         }
     }
 
     pub(crate) fn raise(&mut self, signals: impl IntoIterator<Item = Signal>) {
-        signals.into_iter().for_each(|signal| self.fences.raise(signal));
+        for signal in signals {
+            self.fences.raise(signal);
+            self.mark(signal);
+        }
     }
 
     pub(crate) fn lower(&mut self, signals: impl IntoIterator<Item = Signal>) {
@@ -64,7 +72,16 @@ impl Ledger {
         writer: Option<Writer>,
     ) {
         let stamp = Stamp { revision: Revision::next(), time };
-        signals.into_iter().for_each(|signal| self.history.record(signal, stamp, writer));
+        for signal in signals {
+            self.history.record(signal, stamp, writer);
+            self.mark(signal);
+        }
+    }
+
+    fn mark(&self, signal: Signal) {
+        if let Some(board) = &self.board {
+            board.mark(signal);
+        }
     }
 
     /// Takes over raised fences, to end them at `until`.
@@ -171,9 +188,14 @@ impl Gate {
                 word.store(value, Ordering::Release);
             }
         };
+        let lapse = if Rule::Lease.holds() { ledger.leases.lapse() } else { Time::NEVER };
+        // The board comes first, so that whoever finds a fence here finds no permit under it there.
+        if let Some(board) = &ledger.board {
+            board.publish(lapse);
+        }
         set(&self.generation, ledger.fences.generation());
         set(&self.fenced, ledger.fences.summary());
-        set(&self.lapse, if Rule::Lease.holds() { ledger.leases.lapse() } else { Time::NEVER }.0);
+        set(&self.lapse, lapse.0);
         set(&self.next_release, ledger.held.front().map_or(Time::NEVER, |(until, _)| *until).0);
     }
 

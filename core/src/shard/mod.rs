@@ -135,6 +135,12 @@ impl<V> Shard<V> {
         None
     }
 
+    /// Counts a use of the entry with this hash, if it is still here.
+    pub(crate) fn touch(&self, hash: Signal) {
+        let entries = self.index.iter_hash(hash.hash()).map(|id| &self.entries[id.index()]);
+        entries.filter(|entry| entry.hash == hash).for_each(Entry::touch);
+    }
+
     pub(crate) fn tags(&self, entry: &Entry<V>) -> impl Iterator<Item = &Tag> + Clone {
         self.links.tags(entry.first_link)
     }

@@ -7,6 +7,7 @@ mod eviction;
 mod history;
 mod loads;
 mod own_puts;
+mod permits;
 mod savepoints;
 mod support;
 mod tags;

@@ -35,6 +35,8 @@ counts! {
     snapshot_hits,
     /// Those of them on an entry that was built from others.
     derived_hits,
+    /// Times that a lent value could have been served on its permit.
+    permitted_hits,
     /// Reads that were served their own transaction's put.
     staged_hits,
     /// Reads that missed because of a fence.

@@ -18,6 +18,11 @@ impl World {
     ) -> Checked<Result<Value, Miss>> {
         let (key, now) = (VIEWS[view].key, &self.time());
         let found = match self.scope(writer, load) {
+            Scope { transaction: None, load: None } if self.oracle.tick.is_multiple_of(2) => {
+                let lent = self.caches[cache].lend(key, &self.boards[cache], now);
+                self.loans.extend(lent.clone().map(|loan| ((cache, view), loan)));
+                lent.map(|(value, _)| value)
+            }
             Scope { transaction: None, load: None } => self.caches[cache].get(key, now),
             scope => self.caches[cache].read(key, scope, now)?,
         };
@@ -39,6 +44,18 @@ impl World {
             trace!(self, "peek {cache}/{key} in {writer:?}: {found:?}");
         })?;
         Ok(found.ok())
+    }
+
+    /// Judges as a hit every value that a host could now serve on a permit.
+    pub(crate) fn check_loans(&mut self) -> Checked {
+        let (now, clock) = (self.time(), (self.now, self.settings.max_lag));
+        for (&(cache, _), (value, permit)) in &self.loans {
+            if self.boards[cache].upholds(permit, now) {
+                self.counts.permitted_hits += 1;
+                self.oracle.check_hit(cache, *value, clock, None, &self.database)?;
+            }
+        }
+        Ok(())
     }
 
     pub(crate) fn scope<'a>(

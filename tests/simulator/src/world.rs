@@ -1,11 +1,12 @@
 //! One run: the real caches, the model around them, and the choice of each step.
 
+use std::collections::BTreeMap;
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
 use fastrand::Rng;
 use unstale_core::{
-    Cache, Changes, Item, Predicate, PredicateFailed, Spin, Tag, Time, Transaction,
+    Board, Cache, Changes, Item, Permit, Predicate, PredicateFailed, Spin, Tag, Time, Transaction,
 };
 
 use crate::Counts;
@@ -38,6 +39,9 @@ pub(crate) struct World {
     pub(crate) settings: Settings,
     pub(crate) now: u64,
     pub(crate) caches: [Arc<Cache<Value>>; CACHES],
+    pub(crate) boards: [Arc<Board>; CACHES],
+    /// What each cache last lent for each view.
+    pub(crate) loans: BTreeMap<(usize, ViewId), (Value, Permit)>,
     pub(crate) database: Database,
     pub(crate) oracle: Oracle,
     pub(crate) feed: Option<Feed>,
@@ -56,6 +60,8 @@ impl World {
             settings.configs.clone().map(|config| Cache::new(config, rng.u64(..), &Time(0)));
         Self {
             feed: Feed::new(&settings, &caches),
+            boards: caches.each_ref().map(|cache| cache.board(256)),
+            loans: BTreeMap::new(),
             trace: is_traced.then(|| vec![format!("{settings:?}")]),
             now: 0,
             database: Database::new(),
@@ -76,6 +82,7 @@ impl World {
             if self.step()? {
                 self.counts.operations += 1;
                 self.check_caches()?;
+                self.check_loans()?;
             }
         }
         self.come_to_rest()?;
