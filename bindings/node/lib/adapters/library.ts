@@ -1,0 +1,69 @@
+// The adapter for any library that runs a callback in a transaction.
+//
+// Under Knex and Drizzle it finds the driver's connection, and knows all that the driver's own
+// adapter would. Under others it knows nothing, so their puts become invalidations.
+
+import { TransactionError } from "../errors.js";
+import { type Eventually, run, type Steps, settled } from "../steps.js";
+import { type Adapter, type Begun, Probe, type Work } from "./adapter.js";
+import { isPgClient, isSqlite, load } from "./index.js";
+
+export interface Library {
+  transaction(callback: (connection: Library) => unknown): unknown;
+  rollback?: unknown;
+  /** Knex. */
+  queryBuilder?: unknown;
+  client?: { acquireConnection(): Promise<unknown> };
+  /** Drizzle. */
+  session?: { client?: unknown };
+}
+
+function isKnex(library: Library | undefined): boolean {
+  return typeof library === "function" && "queryBuilder" in library;
+}
+
+export class LibraryAdapter implements Adapter {
+  readonly isPool: boolean;
+  readonly hidesBegin = true;
+
+  constructor(readonly library: Library) {
+    const driver = library.session?.client;
+    if (typeof library.rollback === "function" || (isSqlite(driver) && driver.inTransaction)) {
+      throw new TransactionError(
+        "this is already in a transaction, whose commit the cache would not see; " +
+          "begin the outermost one with cache.transaction()",
+      );
+    }
+    this.isPool = isKnex(library) || (driver instanceof Object && "totalCount" in driver);
+  }
+
+  transact(work: Work<Begun>, readOnly: boolean): Eventually<unknown> {
+    return this.#within(this.library, (connection) => run(begin(connection, work, readOnly)));
+  }
+
+  savepoint(connection: unknown, work: Work<unknown>): Eventually<unknown> {
+    if (typeof (connection as Library).transaction !== "function") {
+      throw new TransactionError("this connection has no transaction() method to nest with");
+    }
+    return this.#within(connection as Library, work);
+  }
+
+  #within(library: Library, work: Work<Library>): Eventually<unknown> {
+    // Knex commits only if it is given a promise.
+    return library.transaction(isKnex(library) ? async (each) => work(each) : work);
+  }
+}
+
+function* begin(connection: Library | undefined, work: Work<Begun>, readOnly: boolean): Steps<unknown> {
+  const driver = isKnex(connection)
+    ? yield* settled(connection?.client?.acquireConnection())
+    : connection?.session?.client;
+  let probe = new Probe();
+  if (isSqlite(driver)) {
+    probe = new (load.sqlite().SqliteProbe)(driver);
+  } else if (isPgClient(driver)) {
+    if (readOnly) yield* settled(driver.query("SET TRANSACTION READ ONLY"));
+    probe = load.pgProbe().probeFor(driver);
+  }
+  return yield* settled(work({ connection, probe, joined: false, trustsReadOnly: true }));
+}

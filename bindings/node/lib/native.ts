@@ -1,0 +1,160 @@
+// Loads the addon, and declares what ../src exports.
+
+import { readdirSync } from "node:fs";
+import { join } from "node:path";
+import { fromNative, UnstaleError } from "./errors.js";
+import { platformName } from "./platform.js";
+
+declare const brand: unique symbol;
+/** State that lives in Rust until this is collected. */
+export type Handle<Name> = { readonly [brand]: Name };
+
+type Store = Handle<"Store">;
+type Block = Handle<"Block">;
+type Reading = Handle<"Reading">;
+type Maybe<T> = T | undefined;
+
+/** Runs the predicate with this number on a slot. It answers nothing if the predicate threw. */
+export type Judge = (predicate: number, slot: number) => boolean | undefined;
+
+export const Kind = { explicit: 0, deferred: 1, eager: 2 } as const;
+export type Kind = (typeof Kind)[keyof typeof Kind];
+
+export const Ending = { commit: 0, rollback: 1, abandon: 2, invalidate: 3 } as const;
+export type Ending = (typeof Ending)[keyof typeof Ending];
+
+/** In place of a slot: a miss that would be a hit if the transaction were not a snapshot. */
+export const NEWER = -2;
+
+export interface Options {
+  name: string;
+  maxEntries: number;
+  maxWeight: number;
+  ttlMs: number;
+  replicaLagMs: number;
+  manualLagsMs: number[];
+  manualSkipOwn: boolean;
+}
+
+export interface Traits {
+  kind: Kind;
+  readOnly: boolean;
+  snapshot: boolean;
+  joined: boolean;
+  publishes: boolean;
+}
+
+export interface Wait {
+  waiter: Handle<"Waiter">;
+  limitMs: number;
+}
+
+type Scope = [block: Maybe<Block>, reading: Maybe<Reading>];
+type Item = [slot: number, ttlMs: Maybe<number>, weight: number];
+type Entry = [...Item, key: string, tags: Maybe<string>];
+type Memory = Record<"board" | "permit" | "touched" | "released", ArrayBuffer>;
+
+interface Addon {
+  open(
+    options: Options,
+    clock: Maybe<Handle<"Clock">>,
+    feeds: Handle<"Feed">[],
+  ): Memory & { store: Store };
+  exchange(store: Store): void;
+  close(store: Store): void;
+  now(clock?: Handle<"Clock">): number;
+  stats(store: Store): import("./types.js").Stats;
+
+  get(store: Store, key: string, ...rest: [...Scope, Maybe<Judge>]): number;
+  has(store: Store, key: string, ...rest: [...Scope, Maybe<Judge>]): boolean;
+  step(
+    store: Store,
+    key: string,
+    tags: Maybe<string>,
+    waits: number,
+    mayAsk: boolean,
+    ...rest: [...Scope, Maybe<Judge>]
+  ): number | Reading | Wait;
+  subscribe(store: Store, slot: number, waiter: Handle<"Waiter">): void;
+  dependsOn(reading: Reading, tags: Maybe<string>): void;
+  loadHingesOnWrites(reading: Reading): boolean;
+  finish(store: Store, ...rest: [...Item, Reading, isUnwritten: boolean]): string | null;
+  cancel(store: Store, reading: Reading): void;
+  ticket(store: Store, ...scope: Scope): Handle<"Ticket">;
+  ticketHingesOnWrites(ticket: Handle<"Ticket">): boolean;
+  fill(
+    store: Store,
+    ...rest: [...Entry, Handle<"Ticket">, isUnwritten: boolean, ...Scope]
+  ): boolean;
+
+  put(store: Store, ...rest: [...Entry, Maybe<Block>]): void;
+  invalidate(store: Store, named: Maybe<string>, block: Maybe<Block>): void;
+  invalidateWhere(store: Store, predicate: number, block: Maybe<Block>, judge?: Judge): void;
+
+  begin(store: Store, traits: Traits, ...scope: Scope): Block;
+  nest(outer: Block, kind: Kind): Block;
+  isInnermost(block: Block): boolean;
+  hasStaged(block: Block): boolean;
+  setSnapshot(block: Block, snapshot: boolean): void;
+  prepare(block: Block, sourceId: Maybe<string>): void;
+  end(block: Block, ending: Ending, judge: Maybe<Judge>): void;
+
+  connectPostgres(options: {
+    url: string;
+    tables: string[];
+    maxLagMs: number;
+    publication: string;
+    skipOwn: boolean;
+  }): Handle<"Connecting">;
+  connected(connecting: Handle<"Connecting">): Handle<"Feed"> | null;
+  feedIsHealthy(feed: Handle<"Feed">): boolean;
+  closeFeed(feed: Handle<"Feed">): Promise<void>;
+  takeWarnings(): string[];
+  barrier(store: Store): Handle<"Barrier">;
+  barrierIsDecided(barrier: Handle<"Barrier">): boolean;
+  barrierWait(barrier: Handle<"Barrier">, ms: number): Promise<void>;
+  barrierOutcome(barrier: Handle<"Barrier">): void;
+
+  manualClock(): Handle<"Clock">;
+  advance(clock: Handle<"Clock">, ms: number): void;
+  feedApply(store: Store, feed: number, named: string, sourceId: Maybe<string>): void;
+  feedRenew(store: Store, feed: number, ageMs: number): void;
+  feedGap(store: Store, feed: number): void;
+  feedSuspend(store: Store, feed: number): void;
+}
+
+type Exports = Record<string, (...args: unknown[]) => unknown>;
+
+function load(): Exports {
+  const platform = platformName();
+  const builds = readdirSync(__dirname).flatMap((file) => /^unstale\.(.+)\.node$/.exec(file)?.[1] ?? []);
+  const advice = "install it from its git repository, which builds it with Rust";
+  if (!builds.includes(platform)) {
+    throw new UnstaleError(
+      `this unstale package does not support ${platform}: it was built for ` +
+        `${builds.join(", ") || "no platform"}; ${advice}`,
+      "UNSTALE_PLATFORM",
+    );
+  }
+  try {
+    return require(join(__dirname, `unstale.${platform}.node`));
+  } catch (cause) {
+    const reason = (cause as Error).message;
+    const message = `this unstale package does not load on this ${platform}: ${reason}; ${advice}`;
+    throw new UnstaleError(message, "UNSTALE_PLATFORM", { cause });
+  }
+}
+
+function withErrorClasses(call: Exports[string]): Exports[string] {
+  return (...args) => {
+    try {
+      return call(...args);
+    } catch (error) {
+      throw fromNative(error);
+    }
+  };
+}
+
+export const native = Object.fromEntries(
+  Object.entries(load()).map(([name, call]) => [name, withErrorClasses(call)]),
+) as unknown as Addon;

@@ -1,0 +1,136 @@
+// Keys and tags, packed into one string for ../src/tags.rs. The core makes them canonical.
+
+import { isUint8Array } from "node:util/types";
+import { checkList, checkType } from "./arguments.js";
+import { badType, LimitError, outOfRange, wrongType } from "./errors.js";
+
+/** Well under the longest string that V8 can make. */
+const MAX_PACKED = 1 << 27;
+
+/** One column of a primary key. A `Date` or `null` widens the tag to its table. */
+export type KeyPart = string | number | bigint | boolean | Uint8Array | Date | null;
+
+/** A row or a table, from `row()` or `table()`. */
+export class Tag {
+  readonly #packed: string;
+
+  /** @internal */
+  constructor(packed: string) {
+    this.#packed = packed;
+  }
+
+  /** @internal */
+  static pack(tag: unknown): string {
+    if (typeof tag === "string") return field("n", storedText(tag));
+    if (tag instanceof Tag) return tag.#packed;
+    throw wrongType("a tag must be a string, row() or table()", tag);
+  }
+
+  /** The call that made it. */
+  toString(): string {
+    const fields = this.#packed.split("\0").slice(0, -1);
+    const shown = ({ 0: kind }: string, text: string) =>
+      kind === "F" ? text : kind === "U" ? "?" : JSON.stringify(text);
+    const parts = fields.map((field) => shown(field, field.slice(1)));
+    return `${fields.length > 1 ? "row" : "table"}(${parts.join(", ")})`;
+  }
+
+  /** @internal */
+  [Symbol.for("nodejs.util.inspect.custom")](): string {
+    return this.toString();
+  }
+}
+
+/** The tag of one row, by its table and the parts of its primary key in declared order. */
+export function row(table: string, ...key: [KeyPart, ...KeyPart[]] | [readonly KeyPart[]]): Tag {
+  const parts: readonly unknown[] = key.length === 1 && Array.isArray(key[0]) ? key[0] : key;
+  let packed = tableField("r", table);
+  if (parts.length === 0) throw badType("row() needs the primary key; for every row, use table()");
+  for (const part of parts) packed += partField(part);
+  return new Tag(packed);
+}
+
+/** The tag of every row of a table. */
+export function table(name: string): Tag {
+  return new Tag(tableField("t", name));
+}
+
+function tableField(kind: string, name: string): string {
+  checkType("a table's name", name, "string");
+  if (name.trim() === "") throw outOfRange("a table's name cannot be empty");
+  return field(kind, name);
+}
+
+function partField(part: unknown): string {
+  switch (typeof part) {
+    case "number":
+    case "boolean":
+      return `F${Number(part)}\0`;
+    case "string":
+    case "bigint":
+      return field("S", String(part));
+    case "object":
+      return isUint8Array(part) ? field("S", Buffer.from(part).toString("hex")) : "U\0";
+    default:
+      throw wrongType("a part of a row's key must be a string, number, bigint or bytes", part);
+  }
+}
+
+function field(kind: string, text: string): string {
+  const isPlain = !text.includes("\0") && !text.includes("\x01");
+  return `${kind}${isPlain ? text : text.replaceAll("\x01", "\x011").replaceAll("\0", "\x010")}\0`;
+}
+
+/**
+ * Text as the core stores it. What UTF-8 cannot hold, or starts with NUL, becomes two NULs and its
+ * bytes in hexadecimal, as in Python. One NUL is left to start the keys of cached functions.
+ */
+function storedText(text: string): string {
+  if (text.charCodeAt(0) !== 0 && text.isWellFormed()) return text;
+  const bytes = (letter: string) => {
+    if (letter.isWellFormed()) return Buffer.from(letter);
+    const unit = letter.charCodeAt(0);
+    return Buffer.of(0xed, 0x80 | ((unit >> 6) & 63), 0x80 | (unit & 63));
+  };
+  return `\0\0${Buffer.concat(Array.from(text, bytes)).toString("hex")}`;
+}
+
+/** @internal */
+export function storedKey(key: unknown): string {
+  if (typeof key === "string") return storedText(key);
+  if (key instanceof Tag) throw badType("row() and table() make tags, not keys: pass { tags: [...] }");
+  throw wrongType("a key must be a string", key);
+}
+
+/** @internal */
+export function packKey(stored: string): string {
+  return field("k", stored);
+}
+
+/** @internal */
+export function packTags(tags: unknown): string | undefined {
+  if (tags === undefined) return undefined;
+  checkList("tags", tags);
+  let packed = "";
+  for (const tag of tags) {
+    packed += Tag.pack(tag);
+    if (packed.length > MAX_PACKED) throw new LimitError("an entry's tags are over 128 MiB in all");
+  }
+  return packed;
+}
+
+/** @internal Gives nothing, which means everything, for a change that is too large to list. */
+export function packChange(keys: unknown = [], tags: unknown = []): string | undefined {
+  checkList("keys", keys);
+  checkList("tags", tags);
+  let packed = "";
+  for (const key of keys) {
+    packed += packKey(storedKey(key));
+    if (packed.length > MAX_PACKED) return undefined;
+  }
+  for (const tag of tags) {
+    packed += Tag.pack(tag);
+    if (packed.length > MAX_PACKED) return undefined;
+  }
+  return packed;
+}

@@ -1,0 +1,15 @@
+//! The native part of the Node package. `lib/native.ts` declares what it exports.
+//!
+//! Values stay in JavaScript, in numbered slots, and the core holds a [`slots::Slot`] for each.
+//! State is passed as externals to plain functions, which cost less to call than methods.
+
+mod block;
+mod errors;
+mod predicate;
+mod read;
+mod shared;
+mod slots;
+mod store;
+mod tags;
+mod testing;
+mod write;

@@ -1,0 +1,52 @@
+//! Puts and invalidations.
+
+use napi::Result;
+use napi::bindgen_prelude::External;
+use napi_derive::napi;
+use unstale::raw::core::Item;
+
+use crate::block::{Block, staging};
+use crate::errors::OrThrow;
+use crate::predicate::{Judge, judged_by, numbered};
+use crate::store::Store;
+use crate::tags::{changes, dependencies};
+
+#[napi(catch_unwind)]
+pub fn put(
+    store: &External<Store>,
+    slot: u32,
+    ttl_ms: Option<f64>,
+    weight: f64,
+    key: String,
+    tags: Option<String>,
+    block: Option<&External<Block>>,
+) -> Result<()> {
+    store.exchange(|engine| {
+        let item = Item { tags: &dependencies(tags), ..store.item(slot, ttl_ms, weight) };
+        engine.put(&key, item, staging(block)?.as_ref()).or_throw()
+    })
+}
+
+/// Clears the cache if `named` is missing.
+#[napi(catch_unwind)]
+pub fn invalidate(
+    store: &External<Store>,
+    named: Option<String>,
+    block: Option<&External<Block>>,
+) -> Result<()> {
+    store.exchange(|engine| engine.invalidate(&changes(named), staging(block)?.as_ref()).or_throw())
+}
+
+#[napi(catch_unwind)]
+pub fn invalidate_where(
+    store: &External<Store>,
+    number: f64,
+    block: Option<&External<Block>>,
+    judge: Option<Judge>,
+) -> Result<()> {
+    let transaction = staging(block)?;
+    store.exchange(|engine| {
+        judged_by(judge, || engine.invalidate_where(numbered(number), transaction.as_ref()))
+            .or_throw()
+    })
+}
