@@ -1,24 +1,23 @@
 // `Cache.transaction`: ending the database's transaction and the cache's together.
 
-import type { Adapter, Begun, Health, Probe } from "./adapters/adapter.js";
+import type { Adapter, Begun, Probe } from "./adapters/adapter.js";
 import { adapterFor } from "./adapters/index.js";
 import { Block, type Shared } from "./block.js";
 import { type Context, contextOf } from "./context.js";
 import { badType, TransactionError } from "./errors.js";
 import { Ending, Kind } from "./native.js";
-import { type Eventually, isThenable, run, type Steps, settled } from "./steps.js";
+import { type Eventually, run, type Steps, settled } from "./steps.js";
 import type { Store } from "./store.js";
 import { TransactionView } from "./transaction.js";
 import type { TransactionOptions } from "./types.js";
 
-const FAILURES: Partial<Record<Health, string>> = {
-  aborted:
-    "a statement failed and the error was caught, which aborted the transaction, so it was " +
-    "rolled back; to carry on after an error, run that statement in a nested transaction()",
-  ended:
-    "the connection committed or rolled back inside transaction(), so the cache's changes were " +
-    "invalidated; let transaction() end it, by returning or throwing",
-};
+const ABORTED =
+  "a statement failed and the error was caught, which aborted the transaction, so it was " +
+  "rolled back; to carry on after an error, run that statement in a nested transaction()";
+const ENDED =
+  "the connection committed or rolled back inside transaction(), so the cache's changes were " +
+  "invalidated; let transaction() end it, by returning or throwing";
+const LIBRARY_GAVE_UP = "the library's transaction ended before the body had succeeded";
 const BROKEN_SAVEPOINT =
   "a nested transaction() could not be ended cleanly, so the transaction was rolled back; " +
   "await each nested transaction() before starting another or returning";
@@ -101,12 +100,10 @@ class Outermost {
     if (adapter.hidesBegin) this.#block = this.#begin(false, true);
     try {
       const readOnly = this.call.options.readOnly ?? false;
-      yield* settled(adapter.transact((begun) => watched(run(this.#work(begun))), readOnly));
+      yield* settled(adapter.transact((begun) => run(this.#work(begun)), readOnly));
       if (!this.#probe) throw badType("the transaction() method did not call its callback");
-      if (!this.#outcome) {
-        throw new TransactionError("the library's transaction ended before its body had succeeded");
-      }
-      if (this.#probe.answeredRollback()) throw new TransactionError(FAILURES.aborted as string);
+      if (!this.#outcome) throw new TransactionError(LIBRARY_GAVE_UP);
+      if (this.#probe.answeredRollback()) throw aborted(this.#probe);
     } catch (error) {
       this.#fail(error);
       throw error;
@@ -145,10 +142,11 @@ class Outermost {
       }
       throw error;
     }
+    if (!block.isOpen) throw new TransactionError(LIBRARY_GAVE_UP);
     const { health, sourceId } = yield* settled(probe.inspect(block.hasStaged));
-    const isBroken = session.isBroken || !block.isInnermost;
-    const failure = FAILURES[health] ?? (isBroken ? BROKEN_SAVEPOINT : undefined);
-    if (failure) throw new TransactionError(failure);
+    if (health === "aborted") throw aborted(probe);
+    if (health === "ended") throw new TransactionError(ENDED);
+    if (session.isBroken || !block.isInnermost) throw new TransactionError(BROKEN_SAVEPOINT);
 
     block.prepare(sourceId);
     this.#keepsPuts = !block.hasStaged || probe.keepsPuts();
@@ -184,7 +182,7 @@ function* inSavepoint(call: Call, context: Context, outer: Block, session: Sessi
     hasBegun = true;
     try {
       value = yield* runBody(call, block, connection);
-      if (probe.isAborted()) throw new TransactionError(FAILURES.aborted as string);
+      if (probe.failure()) throw aborted(probe);
     } catch (error) {
       failure = { error };
     }
@@ -198,7 +196,7 @@ function* inSavepoint(call: Call, context: Context, outer: Block, session: Sessi
 
   try {
     const isLive = () => outer.shared.isOpen;
-    yield* settled(session.adapter.savepoint(call.database, (each) => watched(run(work(each))), isLive));
+    yield* settled(session.adapter.savepoint(call.database, (each) => run(work(each)), isLive));
     if (failure) throw failure.error;
   } catch (error) {
     // Any error but the body's own is from the savepoint's SQL, so what was kept is unknown.
@@ -212,10 +210,8 @@ function* inSavepoint(call: Call, context: Context, outer: Block, session: Sessi
   return value;
 }
 
-/** A library that takes only synchronous callbacks throws, and drops the promise. */
-function watched(result: Eventually<unknown>): Eventually<unknown> {
-  if (isThenable(result)) result.then(undefined, () => {});
-  return result;
+function aborted(probe: Probe): TransactionError {
+  return new TransactionError(ABORTED, { cause: probe.failure() });
 }
 
 /** For cleaning up after an error that says more than any from here would. */

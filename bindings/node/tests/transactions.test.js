@@ -193,7 +193,7 @@ describe("transaction()", () => {
         const staging = (connection) => write(connection, 200).then(() => failQuietly(connection));
         await assert.rejects(transaction(failQuietly), /aborted the transaction/);
         await expect(100, 100);
-        await assert.rejects(transaction(staging), /aborted the transaction/);
+        await assert.rejects(transaction(staging), (error) => error.cause.code === "22012");
         assert.notEqual(cache.get("price"), 200);
         await transaction((connection) => write(connection, 300));
         await expect(300, 300);
@@ -215,7 +215,7 @@ describe("transaction()", () => {
       });
 
       it("lifts its fences when the commit is refused", async () => {
-        await server.psql("alter table item add unique (id, cents) deferrable, add exclude (abs(cents - id) with =) initially deferred");
+        await server.psql("alter table item add exclude (abs(cents - id) with =) initially deferred");
         await assert.rejects(transaction((connection) => write(connection, 99)));
         await expect(100, 100);
       });

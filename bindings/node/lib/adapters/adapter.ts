@@ -31,8 +31,9 @@ export class Probe {
     return false;
   }
 
-  isAborted(): boolean {
-    return false;
+  /** The error that has aborted it, if any. */
+  failure(): unknown {
+    return undefined;
   }
 
   /** Just before a ROLLBACK: whether none of its work has been committed, for certain. */

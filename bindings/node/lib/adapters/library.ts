@@ -4,7 +4,7 @@
 // adapter would. Under others it knows nothing, so their puts become invalidations.
 
 import { TransactionError } from "../errors.js";
-import { type Eventually, run, type Steps, settled } from "../steps.js";
+import { type Eventually, isThenable, run, type Steps, settled } from "../steps.js";
 import { type Adapter, type Begun, Probe, type Work } from "./adapter.js";
 import { isPgClient, isSqlite, load } from "./index.js";
 
@@ -50,7 +50,13 @@ export class LibraryAdapter implements Adapter {
 
   #within(library: Library, work: Work<Library>): Eventually<unknown> {
     // Knex commits only if it is given a promise.
-    return library.transaction(isKnex(library) ? async (each) => work(each) : work);
+    if (isKnex(library)) return library.transaction(async (connection) => work(connection));
+    return library.transaction((connection) => {
+      const result = work(connection);
+      // A library that takes only synchronous callbacks throws, and drops the promise.
+      if (isThenable(result)) result.then(undefined, () => {});
+      return result;
+    });
   }
 }
 

@@ -49,6 +49,7 @@ class PgProbe extends Probe {
   readonly #client: Client;
   readonly #wire: EventEmitter;
   #isAborted = false;
+  #error: unknown;
   #isOver = false;
   #hasWritten = false;
   /** Rollbacks to savepoints, less those of nested blocks. */
@@ -64,9 +65,15 @@ class PgProbe extends Probe {
       else if (text === "COMMIT") this.#isOver = true;
       else this.#strayRollbacks++;
     },
-    errorMessage: ({ code = "XX" }: { code?: string }) => {
+    errorMessage: (error: { code?: string }) => {
+      if (!this.#isAborted) this.#error = error;
       this.#isAborted = true;
-      if (this.#answer === "awaited" && UNCLEAR_STATES.test(code)) this.#answer = "unclear";
+      const isUnclear = UNCLEAR_STATES.test(error.code ?? "XX");
+      if (this.#answer === "awaited" && isUnclear) this.#answer = "unclear";
+    },
+    // The next statement then fails with the driver's own error, which says more.
+    end: () => {
+      this.#isAborted = false;
     },
     readyForQuery: ({ status }: { status: string }) => {
       if (status === "I" && this.#answer === "awaited" && this.#isAborted) this.#answer = "refused";
@@ -117,8 +124,8 @@ class PgProbe extends Probe {
     return (await this.#client.query({ text, rowMode: "array", types: AS_TEXT })).rows[0] ?? [];
   }
 
-  override isAborted(): boolean {
-    return this.#isAborted;
+  override failure(): unknown {
+    return this.#isAborted || this.#answer === "ROLLBACK" ? this.#error : undefined;
   }
 
   override isUncommitted(): boolean {
@@ -163,6 +170,6 @@ class PgProbe extends Probe {
     if (this.#answer !== "awaited") return this.#answer === "ROLLBACK" || this.#answer === "refused";
     // The server's error arrives before it says that it is idle.
     const { code, severity } = (error ?? {}) as { code?: string; severity?: string };
-    return this.#isAborted && severity !== undefined && !UNCLEAR_STATES.test(code ?? "XX");
+    return this.#isAborted && severity === "ERROR" && !UNCLEAR_STATES.test(code ?? "XX");
   }
 }
