@@ -42,12 +42,14 @@ export class Cache<V = unknown> extends View<V> {
    *
    * `name` stands for the function in keys, so no other function on this cache may have it.
    */
-  cached<Args extends unknown[], Result extends V>(
+  // biome-ignore lint/suspicious/noExplicitAny: anything narrower would type unannotated parameters.
+  cached<F extends (...args: any[]) => V | PromiseLike<V>>(
     name: string,
-    compute: (...args: Args) => Result | PromiseLike<Result>,
-    options?: CachedOptions<NoInfer<Args>>,
-  ): CachedFunction<Args, Result> {
-    return cachedFunction(this.#store, this.#functions, name, compute, options);
+    compute: F,
+    options?: CachedOptions<Parameters<F>>,
+  ): CachedFunction<Parameters<F>, Awaited<ReturnType<F>>> {
+    type Compute = (...args: Parameters<F>) => PromiseLike<Awaited<ReturnType<F>>>;
+    return cachedFunction(this.#store, this.#functions, name, compute as Compute, options);
   }
 
   /** Inside a loader, adds tags that are known only after reading. Elsewhere it does nothing. */

@@ -12,8 +12,9 @@ const TOLERANCE_MS = 2;
 /** The tolerance, the rounding and the rest of the current millisecond, with one to spare. */
 const SLACK_MS = 5;
 
-/** From a context of its own, since fake timers may have frozen this one's. */
-const wallClock: () => number = runInNewContext("Date.now");
+/** Fake timers may have frozen `Date.now`, and a new context has the real one. */
+const wallClock: () => number =
+  String(Date.now) === "function now() { [native code] }" ? Date.now : runInNewContext("Date.now");
 
 // Fields, since V8 would allocate for each fraction stored in a variable.
 const last = { wall: Number.NaN, bound: 0.5 };

@@ -12,27 +12,32 @@ export type KeyPart = string | number | bigint | boolean | Uint8Array | Date | n
 
 /** A row or a table, from `row()` or `table()`. */
 export class Tag {
-  readonly #packed: string;
+  // It is packed only when needed, since callers make tags for calls that turn out to be hits.
+  readonly #table: string;
+  readonly #key: readonly unknown[];
 
   /** @internal */
-  constructor(packed: string) {
-    this.#packed = packed;
+  constructor(table: string, key: readonly unknown[]) {
+    checkType("a table's name", table, "string");
+    if (table.trim() === "") throw outOfRange("a table's name cannot be empty");
+    this.#table = table;
+    this.#key = key;
   }
 
   /** @internal */
   static pack(tag: unknown): string {
     if (typeof tag === "string") return field("n", storedText(tag));
-    if (tag instanceof Tag) return tag.#packed;
-    throw wrongType("a tag must be a string, row() or table()", tag);
+    if (!(tag instanceof Tag)) throw wrongType("a tag must be a string, row() or table()", tag);
+    let packed = field(tag.#key.length > 0 ? "r" : "t", tag.#table);
+    for (const part of tag.#key) packed += partField(part);
+    return packed;
   }
 
   /** The call that made it. */
   toString(): string {
-    const fields = this.#packed.split("\0").slice(0, -1);
-    const shown = ({ 0: kind }: string, text: string) =>
-      kind === "F" ? text : kind === "U" ? "?" : JSON.stringify(text);
-    const parts = fields.map((field) => shown(field, field.slice(1)));
-    return `${fields.length > 1 ? "row" : "table"}(${parts.join(", ")})`;
+    const shown = (part: unknown) => (typeof part === "string" ? JSON.stringify(part) : String(part));
+    const parts = [this.#table, ...this.#key].map(shown);
+    return `${this.#key.length > 0 ? "row" : "table"}(${parts.join(", ")})`;
   }
 
   /** @internal */
@@ -43,37 +48,31 @@ export class Tag {
 
 /** The tag of one row, by its table and the parts of its primary key in declared order. */
 export function row(table: string, ...key: [KeyPart, ...KeyPart[]] | [readonly KeyPart[]]): Tag {
-  const parts: readonly unknown[] = key.length === 1 && Array.isArray(key[0]) ? key[0] : key;
-  let packed = tableField("r", table);
+  const parts: unknown[] = key.length === 1 && Array.isArray(key[0]) ? [...key[0]] : key;
   if (parts.length === 0) throw badType("row() needs the primary key; for every row, use table()");
-  for (const part of parts) packed += partField(part);
-  return new Tag(packed);
+  for (let position = 0; position < parts.length; position++) {
+    parts[position] = keptPart(parts[position]);
+  }
+  return new Tag(table, parts);
 }
 
 /** The tag of every row of a table. */
 export function table(name: string): Tag {
-  return new Tag(tableField("t", name));
+  return new Tag(name, []);
 }
 
-function tableField(kind: string, name: string): string {
-  checkType("a table's name", name, "string");
-  if (name.trim() === "") throw outOfRange("a table's name cannot be empty");
-  return field(kind, name);
+/** A primitive, which the caller cannot change later. To the core, bytes equal their hexadecimal. */
+function keptPart(part: unknown): unknown {
+  if (typeof part === "object") return isUint8Array(part) ? Buffer.from(part).toString("hex") : null;
+  if (part === undefined || typeof part === "function" || typeof part === "symbol") {
+    throw wrongType("a part of a row's key must be a string, number, bigint or bytes", part);
+  }
+  return part;
 }
 
 function partField(part: unknown): string {
-  switch (typeof part) {
-    case "number":
-    case "boolean":
-      return `F${Number(part)}\0`;
-    case "string":
-    case "bigint":
-      return field("S", String(part));
-    case "object":
-      return isUint8Array(part) ? field("S", Buffer.from(part).toString("hex")) : "U\0";
-    default:
-      throw wrongType("a part of a row's key must be a string, number, bigint or bytes", part);
-  }
+  if (typeof part === "number" || typeof part === "boolean") return `F${Number(part)}\0`;
+  return part === null ? "U\0" : field("S", String(part));
 }
 
 function field(kind: string, text: string): string {

@@ -22,7 +22,7 @@ export function isolate(original: unknown): Isolated {
   if (typeof original !== "object" || original === null) return { value: original, isShared: true };
   const copier = new Copier();
   const value = copier.copy(original);
-  if (copier.isPlain) copier.copies.forEach((copy) => void Object.freeze(copy));
+  if (copier.isPlain) for (const copy of copier.copies.values()) Object.freeze(copy);
   return { value, isShared: copier.isPlain };
 }
 
@@ -68,11 +68,19 @@ class Copier {
       });
     }
     if (original instanceof URL || original instanceof URLSearchParams) return;
-    for (const key of Reflect.ownKeys(shell)) {
+    for (const key of keysOf(shell)) {
       const field = shell[key];
       if (typeof field === "object" && field !== null) shell[key] = this.#shellOf(field);
     }
   }
+}
+
+/** `Reflect.ownKeys`, which is slow, and needed only where a property may not be enumerable. */
+function keysOf(shell: object): PropertyKey[] {
+  const prototype = Object.getPrototypeOf(shell);
+  if (prototype !== Object.prototype && prototype !== Date.prototype) return Reflect.ownKeys(shell);
+  const symbols = Object.getOwnPropertySymbols(shell);
+  return symbols.length === 0 ? Object.keys(shell) : [...Object.keys(shell), ...symbols];
 }
 
 /** Copies one level of a plain object or array, and gives nothing for anything else. */

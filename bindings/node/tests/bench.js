@@ -86,6 +86,12 @@ async function hits(url) {
     "unstale, with a lifespan": gets(filled({ ttlMs: 3.6e6 })),
     "unstale, with a feed": gets(filled({ feed })),
   });
+  const dated = new Cache();
+  for (const [id, key] of KEYS.entries()) dated.put(key, { id, cents: 1, changed: new Date() });
+  await compare("get of a row with a Date, which is copied for each reader", {
+    structuredClone: loop("structuredClone(subject).cents", dated.get(KEYS[0]), 10),
+    unstale: loop("subject.get(key).cents", dated, 10),
+  });
   for (const transaction of prepared) transaction.rollback();
 
   const writer = new Worker(new URL(import.meta.url), { workerData: url });

@@ -26,7 +26,8 @@ describe("samples", () => {
     const options = { cwd, env: { PORT: "0" }, stdio: ["ignore", "pipe", "inherit"] };
     const service = spawn(process.execPath, ["server.js", server.url], options);
     test.after(() => service.kill());
-    const [base] = /http\S+/.exec(await once(service.stdout, "data"));
+    await once(service.stdout, "readable");
+    const [base] = /http\S+/.exec(service.stdout.read()) ?? assert.fail("it did not start");
     const ask = async (path, options) => (await fetch(base + path, options)).json();
 
     assert.deepEqual(await ask("/total/10003,10004"), { cents: 2998 });

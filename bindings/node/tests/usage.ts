@@ -50,7 +50,7 @@ export function connections(cache: Cache, pool: Pool, client: Client, sqlite: Sq
   cache.transaction(knex, (given) => typeOf(given).is<Knex.Transaction>());
   cache.transaction(drizzle, (given) => typeOf(given.rollback).is<() => never>());
   cache.transaction(null, (given) => typeOf(given).is<null>());
-  const wrapper = { transaction: <T>(work: (given: Date) => Promise<T>) => work(new Date()) };
+  const wrapper = { transaction: (work: (given: Date) => Promise<unknown>) => work(new Date()) };
   cache.transaction(wrapper, (given) => typeOf(given).is<Date>());
   // @ts-expect-error
   cache.transaction({}, () => {});
