@@ -57,7 +57,8 @@ export function transact(call: Call): Eventually<unknown> {
 }
 
 function runBody({ store, body }: Call, block: Block, connection: unknown): Steps<unknown> {
-  block.connection = connection;
+  // A block with no connection of its own is on that of the block around it.
+  block.connection = connection ?? block.parent?.connection;
   return settled(block.run(() => body(connection, new TransactionView(store, block))));
 }
 

@@ -37,7 +37,7 @@ export function cachedFunction<Args extends unknown[], Result>(
   const { byArgument, byText } = register(registry, name, compute);
   const prefix = /^[\w.:/-]+$/.test(name) ? name : JSON.stringify(name);
 
-  const identity = (args: Args): unknown[] => (key ? [keyFrom(key(...args))] : args);
+  const identity = (args: Args): unknown[] => (key ? [keyFrom(key(...args))] : trimmed(args));
   const tagsFor = (args: Args) => {
     if (typeof tags !== "function") return fixedTags;
     const list = tags(...args);
@@ -95,6 +95,13 @@ function keyFrom(result: unknown): unknown {
   return result;
 }
 
+/** To a function, a last argument that is `undefined` is the same as none. */
+function trimmed(args: unknown[]): unknown[] {
+  let length = args.length;
+  while (length > 0 && args[length - 1] === undefined) length--;
+  return length === args.length ? args : args.slice(0, length);
+}
+
 function isOnePrimitive(parts: unknown[]): boolean {
   const type = typeof parts[0];
   return parts.length === 1 && (type === "number" || type === "string" || type === "bigint");
@@ -102,13 +109,7 @@ function isOnePrimitive(parts: unknown[]): boolean {
 
 /** Text that is the same in every process, and differs for any two calls that could. */
 function encodeCall(parts: unknown[]): string {
-  let length = parts.length;
-  while (length > 0 && parts[length - 1] === undefined) length--;
-  let text = "";
-  for (let position = 0; position < length; position++) {
-    text += (position > 0 ? "," : "") + encode(parts[position], 0);
-  }
-  return text;
+  return parts.map((part) => encode(part, 0)).join();
 }
 
 function encode(value: unknown, depth: number): string {

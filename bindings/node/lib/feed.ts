@@ -2,10 +2,11 @@
 
 import { setTimeout as sleep } from "node:timers/promises";
 import { checkList, checkOptions, checkType, duration, optional } from "./arguments.js";
-import { badType, warn, wrongType } from "./errors.js";
+import { badType, outOfRange, warn, wrongType } from "./errors.js";
 import { type Handle, native } from "./native.js";
 import type { Store } from "./store.js";
 
+const MIN_LAG_MS = 10;
 const CONNECT_POLL_MS = 2;
 const WARNING_POLL_MS = 250;
 /** The longest that a wait holds a thread of libuv's pool, and so delays an exit. */
@@ -37,9 +38,9 @@ export abstract class Feed {
     return native.feedIsHealthy(this.#handle);
   }
 
-  /** Stops it for good, and resolves once it has hung up. From now on its caches serve no hits. */
-  close(): Promise<void> {
-    return native.closeFeed(this.#handle);
+  /** Stops it for good. From now on its caches send every read to its loader. */
+  close(): void {
+    native.closeFeed(this.#handle);
   }
 }
 
@@ -73,10 +74,12 @@ export class PostgresFeed extends Feed {
     checkList("tables", given.tables);
     const tables = [...given.tables];
     for (const name of tables) checkType("a table's name", name, "string");
+    const maxLagMs = duration("maxLagMs", given.maxLagMs) ?? 1000;
+    if (maxLagMs < MIN_LAG_MS) throw outOfRange(`maxLagMs must be at least ${MIN_LAG_MS}, not ${maxLagMs}`);
     const connecting = native.connectPostgres({
       url,
       tables,
-      maxLagMs: duration("maxLagMs", given.maxLagMs) ?? 1000,
+      maxLagMs,
       publication: optional("publication", given.publication, "string") ?? "unstale",
       skipOwn: optional("skipOwn", given.skipOwn, "boolean") ?? true,
     });

@@ -108,7 +108,7 @@ interface Addon {
   }): Handle<"Connecting">;
   connected(connecting: Handle<"Connecting">): Handle<"Feed"> | null;
   feedIsHealthy(feed: Handle<"Feed">): boolean;
-  closeFeed(feed: Handle<"Feed">): Promise<void>;
+  closeFeed(feed: Handle<"Feed">): void;
   takeWarnings(): string[];
   barrier(store: Store): Handle<"Barrier">;
   barrierIsDecided(barrier: Handle<"Barrier">): boolean;

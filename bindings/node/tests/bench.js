@@ -106,7 +106,7 @@ async function hits(url) {
   const rate = Math.round((commits * 1000) / (performance.now() - start));
   const share = (100 * permittedHits(cache)) / cache.stats().hits;
   console.log(`  ${rate} commits of 10 rows a second; ${share.toFixed(2)}% of hits stayed in JavaScript`);
-  await feed.close();
+  feed.close();
 }
 
 async function writeUnrelatedRows(url) {

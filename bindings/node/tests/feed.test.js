@@ -59,9 +59,8 @@ describe("PostgresFeed", () => {
   }
 
   it("stops hits the moment it is closed", async () => {
-    const closed = feed.close();
+    feed.close();
     assert.deepEqual([cache.get("price:1"), feed.healthy], [undefined, false]);
-    await closed;
     await assert.rejects(cache.sync(), { name: "FeedError", message: /is closed/ });
   });
 

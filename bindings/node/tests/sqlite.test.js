@@ -188,6 +188,12 @@ suite("no connection", () => {
     assert.equal(cache.get("price"), 200);
   });
 
+  it("can stand between two blocks on one connection", async () => {
+    const inner = () => cache.transaction(database, write);
+    await cache.transaction(database, () => cache.transaction(null, inner));
+    assert.deepEqual([await shop.committed(), cache.get("price")], [200, 200]);
+  });
+
   it("invalidates when the body throws", async () => {
     await assert.rejects(cache.transaction(null, () => write() ?? assert.fail()));
     assert.deepEqual([cache.get("price"), isFenced()], [undefined, false]);
