@@ -17,6 +17,7 @@ impl<T> OrThrow<T> for Result<T, Error> {
         self.map_err(|error| match error {
             _ if error.is_limit() => coded("LIMIT", error),
             _ if error.is_transaction() => coded("TRANSACTION", error),
+            Error::UnknownTable { .. } | Error::KeyShape { .. } => coded("UNKNOWN_TABLE", error),
             Error::ForeignTicket => coded("TICKET", error),
             Error::Cycle { key } => {
                 coded("CYCLE", Error::Cycle { key: key.trim_start_matches('\0').into() })

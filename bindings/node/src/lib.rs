@@ -5,6 +5,7 @@
 
 mod block;
 mod errors;
+mod feed;
 mod predicate;
 mod read;
 mod shared;

@@ -78,7 +78,7 @@ pub fn has(
 ) -> Result<bool> {
     let scope = scope(block, reading)?;
     store.exchange(|engine| {
-        let found = judged_by(judge, || engine.core().peek(&key, scope, engine.clock()));
+        let found = judged_by(judge, || engine.peek(&key, scope));
         Ok(found.or_throw()?.is_ok())
     })
 }

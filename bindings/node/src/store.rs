@@ -6,9 +6,9 @@ use std::time::Duration;
 
 use napi::bindgen_prelude::External;
 use napi_derive::napi;
-use unstale::ManualClock;
 use unstale::raw::core::{Board, Clock as _, Config, FeedOptions, Item, Miss};
 use unstale::raw::{Clock, Engine, Settings};
+use unstale::{Feed, ManualClock};
 
 use crate::shared::{Exposed, Tray};
 use crate::slots::{Released, Value};
@@ -70,6 +70,10 @@ pub(crate) fn duration(ms: f64) -> Duration {
     Duration::try_from_secs_f64(ms.max(0.0) / 1e3).unwrap_or(Duration::MAX)
 }
 
+fn clock_of(manual: Option<&External<ManualClock>>) -> Clock {
+    manual.map_or(Clock::System, |clock| Clock::Manual(ManualClock::clone(clock)))
+}
+
 #[napi(object, object_to_js = false)]
 pub struct Options {
     pub name: String,
@@ -92,7 +96,11 @@ pub struct Opened {
 }
 
 #[napi(catch_unwind)]
-pub fn open(options: Options, clock: Option<&External<ManualClock>>) -> Opened {
+pub fn open(
+    options: Options,
+    clock: Option<&External<ManualClock>>,
+    feeds: Vec<&External<Feed>>,
+) -> Opened {
     // One shard, since only one thread reads.
     let config = Config {
         max_entries: options.max_entries as usize,
@@ -109,8 +117,9 @@ pub fn open(options: Options, clock: Option<&External<ManualClock>>) -> Opened {
     let engine = Engine::new(Settings {
         config,
         feeds: options.manual_lags_ms.iter().map(manual_feed).collect(),
+        attached: feeds.into_iter().map(|feed| Feed::clone(feed)).collect(),
         name: options.name,
-        clock: clock.map_or(Clock::System, |clock| Clock::Manual(ManualClock::clone(clock))),
+        clock: clock_of(clock),
     });
     let store = Store {
         board: engine.core().board(places),
@@ -143,8 +152,7 @@ pub fn close(store: &External<Store>) {
 /// The time as boards show it: on a test's clock, or else on the system's.
 #[napi(catch_unwind)]
 pub fn now(clock: Option<&External<ManualClock>>) -> f64 {
-    let clock = clock.map_or(Clock::System, |clock| Clock::Manual(ManualClock::clone(clock)));
-    Board::millis(clock.now())
+    Board::millis(clock_of(clock).now())
 }
 
 #[napi(object, object_from_js = false, use_nullable = true)]

@@ -2,6 +2,8 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::time::Duration;
 
+#[cfg(unix)]
+use rustix::time::{ClockId, clock_gettime};
 use unstale_core::Time;
 
 /// A clock that moves only when told to, for tests of lifespans and grace periods.
@@ -40,19 +42,51 @@ impl unstale_core::Clock for Clock {
             Self::Manual(clock) => Time(clock.0.load(SeqCst)),
         }
     }
+
+    #[cfg(any(target_os = "linux", target_os = "android"))]
+    #[inline]
+    fn is_before(&self, deadline: Time) -> bool {
+        (matches!(self, Self::System) && latest_possible_time() < deadline) || self.now() < deadline
+    }
+}
+
+/// A time that is not yet past, for a fraction of the cost of reading the clock.
+///
+/// The coarse wall clock moves at each timer tick and jumps after a suspend. While it shows the
+/// same value, less than a tick has gone by since the precise reading that was taken under it.
+#[cfg(any(target_os = "linux", target_os = "android"))]
+#[inline]
+fn latest_possible_time() -> Time {
+    use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+
+    /// A tick is at most 10 ms, but can come late. A nearer deadline just gets a precise reading.
+    const SLACK: Duration = Duration::from_millis(100);
+    static TICK: AtomicU64 = AtomicU64::new(0);
+    static BOUND: AtomicU64 = AtomicU64::new(0);
+
+    #[cold]
+    fn note_tick(tick: u64) {
+        BOUND.fetch_max(system_time().after(SLACK).0, Relaxed);
+        TICK.store(tick, Release);
+    }
+
+    let coarse = clock_gettime(ClockId::RealtimeCoarse);
+    let tick = (coarse.tv_sec as u64) << 30 | coarse.tv_nsec as u64;
+    if tick != TICK.load(Acquire) {
+        note_tick(tick);
+    }
+    Time(BOUND.load(Relaxed))
 }
 
 #[cfg(unix)]
 fn system_time() -> Time {
     // `Instant` stops during a suspend, which would stretch a lease.
     #[cfg(any(target_os = "linux", target_os = "android"))]
-    const CLOCK: libc::clockid_t = libc::CLOCK_BOOTTIME;
+    const CLOCK: ClockId = ClockId::Boottime;
     #[cfg(not(any(target_os = "linux", target_os = "android")))]
-    const CLOCK: libc::clockid_t = libc::CLOCK_MONOTONIC;
+    const CLOCK: ClockId = ClockId::Monotonic;
 
-    let mut time = libc::timespec::default();
-    // SAFETY: `time` is a valid, exclusive `timespec` for the call to write to.
-    unsafe { libc::clock_gettime(CLOCK, &mut time) };
+    let time = clock_gettime(CLOCK);
     Time(time.tv_sec as u64 * 1_000_000_000 + time.tv_nsec as u64)
 }
 
