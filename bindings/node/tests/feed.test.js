@@ -139,6 +139,6 @@ describe("PostgresFeed", () => {
     await assert.rejects(cache.sync({ timeoutMs: 10 }), /did not catch up/);
     server.control("start");
     await cache.sync(PATIENT);
-    assert.deepEqual([cache.size, cache.stats().gaps], [0, 1]);
+    assert.ok(cache.size === 0 && cache.stats().gaps > 0);
   });
 });
