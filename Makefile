@@ -72,6 +72,41 @@ bench-postgres: rust
 	.ci/need postgres
 	cargo bench --locked --profile dist -p unstale-feeds --bench postgres
 
+NODE_TESTS := bindings/node/tests
+SQLITE_ADDON := $(NODE_TESTS)/node_modules/better-sqlite3/build/Release/better_sqlite3.node
+
+lint-node: node_modules $(JS_RUNNER)/node_modules
+	$(BIOME) ci --error-on-warnings
+	node_modules/.bin/tsc --project bindings/node --noEmit
+
+test-node: dist-node $(SQLITE_ADDON)
+	.ci/need postgres
+	node --test --test-concurrency=2 --test-reporter=spec $(NODE_TESTS)/*.test.js
+	node --test-reporter=spec $(NODE_TESTS)/install.js
+
+dist-node: rust node_modules
+	mkdir -p dist
+	rm -f dist/unstale-*.tgz
+	npm pack --loglevel=warn --pack-destination dist
+
+bench-node: dist-node $(NODE_TESTS)/node_modules
+	.ci/need postgres
+	node --expose-gc $(NODE_TESTS)/bench.js
+
+node_modules: package-lock.json
+$(NODE_TESTS)/node_modules: $(NODE_TESTS)/package-lock.json
+node_modules $(NODE_TESTS)/node_modules:
+	.ci/need node
+	npm --prefix $(@D) ci --ignore-scripts --loglevel=error
+	touch $@
+
+# With Node's own headers if it has them, so that nothing is downloaded. -O0 saves minutes.
+$(SQLITE_ADDON): $(NODE_TESTS)/node_modules
+	.ci/need node-gyp
+	home=$$(node -p 'path.resolve(process.execPath, "../..")'); \
+	CFLAGS=-O0 CXXFLAGS=-O0 npm --prefix $</better-sqlite3 run --silent build-release -- \
+		--jobs=2 --silent $$(test -f "$$home/include/node/node.h" && echo "--nodedir=$$home")
+
 # Builds the Python package into .venv.
 develop: rust .venv/ready
 	$(BIN)/maturin develop --locked --quiet --profile dev

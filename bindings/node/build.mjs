@@ -14,7 +14,12 @@ const dist = join(here, "dist");
 
 function run(command, args, output) {
   const stdio = ["ignore", output, "inherit"];
-  const result = spawnSync(command, args, { cwd: here, stdio, encoding: "utf8", maxBuffer: 2 ** 28 });
+  const result = spawnSync(command, args, {
+    cwd: here,
+    stdio,
+    encoding: "utf8",
+    maxBuffer: 2 ** 28,
+  });
   if (result.error?.code === "ENOENT") {
     console.error("Building unstale needs Rust 1.95 or later: see https://rustup.rs");
   }

@@ -26,7 +26,8 @@ await createTable(pool);
 const cache = new Cache({ feed: await PostgresFeed.connect(url, { tables: [TABLE] }) });
 const shop = openShop(pool, cache);
 
-const found = (cents) => (cents === undefined ? [404, { error: "no such item" }] : [200, { cents }]);
+const found = (cents) =>
+  cents === undefined ? [404, { error: "no such item" }] : [200, { cents }];
 
 async function answer(request) {
   const route = `${request.method} ${request.url}`;

@@ -28,7 +28,10 @@ export function openShop(pool, cache) {
 
   const setPrice = (id, cents) =>
     cache.transaction(pool, async (client) => {
-      const result = await client.query(`update ${TABLE} set cents = $1 where id = $2`, [cents, id]);
+      const result = await client.query(`update ${TABLE} set cents = $1 where id = $2`, [
+        cents,
+        id,
+      ]);
       cache.invalidate({ tags: tags(id) });
       return result.rowCount > 0 ? cents : undefined;
     });

@@ -68,7 +68,8 @@ function* withoutConnection(call: Call, context: Context): Steps<unknown> {
   const traits = { kind: Kind.eager, readOnly, joined: false, publishes: true };
   // Inside another block its writes may be on that block's connection, so they wait for it.
   const outer = context.writing;
-  const block = outer?.nest(Kind.eager, outer) ?? Block.begin(call.store, context, traits, snapshot);
+  const block =
+    outer?.nest(Kind.eager, outer) ?? Block.begin(call.store, context, traits, snapshot);
   let value: unknown;
   try {
     value = yield* runBody(call, block, null);
@@ -170,7 +171,12 @@ class Outermost {
 }
 
 /** A block inside another on the same connection. */
-function* inSavepoint(call: Call, context: Context, outer: Block, session: Session): Steps<unknown> {
+function* inSavepoint(
+  call: Call,
+  context: Context,
+  outer: Block,
+  session: Session,
+): Steps<unknown> {
   const probe = outer.shared.probe as Probe;
   // The cache's comes first, so that no other task can open one while the SQL is awaited.
   const block = outer.nest(probe.isTransparent ? Kind.deferred : Kind.eager, context.writing);

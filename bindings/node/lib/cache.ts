@@ -9,7 +9,15 @@ import { type Handle, Kind, native } from "./native.js";
 import { Store, type StoreOptions } from "./store.js";
 import type { Tag } from "./tags.js";
 import { Transaction, type TransactionView } from "./transaction.js";
-import type { CachedFunction, CachedOptions, CacheOptions, ConnectionOf, Database, Stats, TransactionOptions } from "./types.js";
+import type {
+  CachedFunction,
+  CachedOptions,
+  CacheOptions,
+  ConnectionOf,
+  Database,
+  Stats,
+  TransactionOptions,
+} from "./types.js";
 import { dependsOn, View } from "./view.js";
 
 /** @internal Under this key, tests pass a stopped clock and feeds that they drive by hand. */

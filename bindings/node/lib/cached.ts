@@ -116,12 +116,16 @@ function encode(value: unknown, depth: number): string {
   if (typeof value === "string") return JSON.stringify(value);
   if (typeof value === "bigint") return `${value}n`;
   if (typeof value === "number" || typeof value === "boolean" || value == null) return `${value}`;
-  if (depth === MAX_DEPTH) throw badType("an argument is circular or too deep; pass the key option");
+  if (depth === MAX_DEPTH)
+    throw badType("an argument is circular or too deep; pass the key option");
   if (Array.isArray(value)) return `[${Array.from(value, (item) => encode(item, depth + 1))}]`;
   if (types.isDate(value)) return `Date(${value.getTime()})`;
   if (types.isUint8Array(value)) return `0x${Buffer.from(value).toString("hex")}`;
   if (!isRecord(value)) {
-    throw wrongType("without the key option, a cached function's arguments must be plain data", value);
+    throw wrongType(
+      "without the key option, a cached function's arguments must be plain data",
+      value,
+    );
   }
   const field = (name: string) => `${JSON.stringify(name)}:${encode(value[name], depth + 1)}`;
   return `{${Object.keys(value).sort().map(field)}}`;

@@ -12,7 +12,7 @@ const WARNING_POLL_MS = 250;
 /** The longest that a wait holds a thread of libuv's pool, and so delays an exit. */
 const SLICE_MS = 20;
 
-let warningPoll: NodeJS.Timeout | undefined;
+let isPolling = false;
 
 function emitWarnings(): void {
   for (const message of native.takeWarnings()) warn(message, "UNSTALE_FEED");
@@ -75,7 +75,8 @@ export class PostgresFeed extends Feed {
     const tables = [...given.tables];
     for (const name of tables) checkType("a table's name", name, "string");
     const maxLagMs = duration("maxLagMs", given.maxLagMs) ?? 1000;
-    if (maxLagMs < MIN_LAG_MS) throw outOfRange(`maxLagMs must be at least ${MIN_LAG_MS}, not ${maxLagMs}`);
+    if (maxLagMs < MIN_LAG_MS)
+      throw outOfRange(`maxLagMs must be at least ${MIN_LAG_MS}, not ${maxLagMs}`);
     const connecting = native.connectPostgres({
       url,
       tables,
@@ -89,7 +90,8 @@ export class PostgresFeed extends Feed {
 
 /** Polls, so that no thread ever calls into a worker that may have ended. */
 async function connected(connecting: Handle<"Connecting">): Promise<Handle<"Feed">> {
-  warningPoll ??= setInterval(emitWarnings, WARNING_POLL_MS).unref();
+  if (!isPolling) setInterval(emitWarnings, WARNING_POLL_MS).unref();
+  isPolling = true;
   for (;;) {
     const feed = native.connected(connecting);
     emitWarnings();

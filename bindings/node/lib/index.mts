@@ -1,4 +1,15 @@
 // One copy of the code serves `import` and `require`, so that both see the same transactions.
 
 export type * from "./index.js";
-export { Cache, dependsOn, FeedError, LimitError, PostgresFeed, row, TransactionError, table, UnknownTableError, UnstaleError } from "./index.js";
+export {
+  Cache,
+  dependsOn,
+  FeedError,
+  LimitError,
+  PostgresFeed,
+  row,
+  TransactionError,
+  table,
+  UnknownTableError,
+  UnstaleError,
+} from "./index.js";

@@ -1,5 +1,11 @@
 export { Cache } from "./cache.js";
-export { FeedError, LimitError, TransactionError, UnknownTableError, UnstaleError } from "./errors.js";
+export {
+  FeedError,
+  LimitError,
+  TransactionError,
+  UnknownTableError,
+  UnstaleError,
+} from "./errors.js";
 export { type Feed, PostgresFeed, type PostgresFeedOptions } from "./feed.js";
 export { type KeyPart, row, type Tag, table } from "./tags.js";
 export type { Savepoint, Transaction, TransactionView } from "./transaction.js";

@@ -127,7 +127,9 @@ type Exports = Record<string, (...args: unknown[]) => unknown>;
 
 function load(): Exports {
   const platform = platformName();
-  const builds = readdirSync(__dirname).flatMap((file) => /^unstale\.(.+)\.node$/.exec(file)?.[1] ?? []);
+  const builds = readdirSync(__dirname).flatMap(
+    (file) => /^unstale\.(.+)\.node$/.exec(file)?.[1] ?? [],
+  );
   const advice = "install it from its git repository, which builds it with Rust";
   if (!builds.includes(platform)) {
     throw new UnstaleError(

@@ -31,7 +31,8 @@ export async function readThrough(request: Request): Promise<unknown> {
     signal?.throwIfAborted();
     const context = contextOf(request.handle);
     const { reading: block, load } = context;
-    const mayAsk = !hasAsked && block?.shared.probe !== undefined && block.shared.snapshot === undefined;
+    const mayAsk =
+      !hasAsked && block?.shared.probe !== undefined && block.shared.snapshot === undefined;
     const turn = native.step(
       store.handle,
       request.storedKey,
@@ -87,7 +88,14 @@ async function runLoader(
     const isUnwritten = mustAsk && (await unlessAborted(block.isUnwritten(), signal));
     const lifespan = mayBeDirty(mark) ? 0 : ttlMs;
     entry = store.hold(key, value);
-    const warning = native.finish(store.handle, entry.slot, lifespan, entry.weight, handle, isUnwritten);
+    const warning = native.finish(
+      store.handle,
+      entry.slot,
+      lifespan,
+      entry.weight,
+      handle,
+      isUnwritten,
+    );
     if (warning !== null) warn(warning, "UNSTALE_OTHER_CACHE");
     // Frozen data is frozen for this caller too, or a stray write would fail only on later hits.
     return entry.isShared ? entry.value : value;

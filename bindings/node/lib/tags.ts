@@ -35,7 +35,8 @@ export class Tag {
 
   /** The call that made it. */
   toString(): string {
-    const shown = (part: unknown) => (typeof part === "string" ? JSON.stringify(part) : String(part));
+    const shown = (part: unknown) =>
+      typeof part === "string" ? JSON.stringify(part) : String(part);
     const parts = [this.#table, ...this.#key].map(shown);
     return `${this.#key.length > 0 ? "row" : "table"}(${parts.join(", ")})`;
   }
@@ -63,7 +64,8 @@ export function table(name: string): Tag {
 
 /** A primitive, which the caller cannot change later. To the core, bytes equal their hexadecimal. */
 function keptPart(part: unknown): unknown {
-  if (typeof part === "object") return isUint8Array(part) ? Buffer.from(part).toString("hex") : null;
+  if (typeof part === "object")
+    return isUint8Array(part) ? Buffer.from(part).toString("hex") : null;
   if (part === undefined || typeof part === "function" || typeof part === "symbol") {
     throw wrongType("a part of a row's key must be a string, number, bigint or bytes", part);
   }
@@ -97,7 +99,8 @@ function storedText(text: string): string {
 /** @internal */
 export function storedKey(key: unknown): string {
   if (typeof key === "string") return storedText(key);
-  if (key instanceof Tag) throw badType("row() and table() make tags, not keys: pass { tags: [...] }");
+  if (key instanceof Tag)
+    throw badType("row() and table() make tags, not keys: pass { tags: [...] }");
   throw wrongType("a key must be a string", key);
 }
 

@@ -104,7 +104,11 @@ function instanceShell(original: object): object {
   if (prototype === URL.prototype) return new URL(String(original));
   if (prototype === URLSearchParams.prototype) return new URLSearchParams(String(original));
   const isIterator = "next" in original && Symbol.iterator in original;
-  if (!isCopyable(prototype) || (isIterator && Object.keys(original).length === 0) || types.isGeneratorObject(original)) {
+  if (
+    !isCopyable(prototype) ||
+    (isIterator && Object.keys(original).length === 0) ||
+    types.isGeneratorObject(original)
+  ) {
     throw badType(
       `a ${original.constructor?.name || "value"} has hidden state, so it cannot be copied; ` +
         "cache plain data, or share values as they are with new Cache({ copy: false })",

@@ -32,7 +32,11 @@ export class Ticket {
     if (!(ticket instanceof Ticket)) throw wrongType("the ticket must come from ticket()", ticket);
     const [handle, block] = [ticket.#handle, ticket.#block];
     const mustAsk = block !== undefined && native.ticketHingesOnWrites(handle);
-    return { handle, isUnwritten: mustAsk && block.isUnwrittenNow(), isDirty: mayBeDirty(ticket.#mark) };
+    return {
+      handle,
+      isUnwritten: mustAsk && block.isUnwrittenNow(),
+      isDirty: mayBeDirty(ticket.#mark),
+    };
   }
 }
 
@@ -206,7 +210,11 @@ export abstract class View<V = unknown> {
         return Boolean(verdict);
       } catch (error) {
         // A staged predicate runs after the database's commit, which its error must not seem to undo.
-        if (block && !failure) warn(`a predicate threw, and so picks every entry: ${describe(error)}`, "UNSTALE_PREDICATE");
+        if (block && !failure)
+          warn(
+            `a predicate threw, and so picks every entry: ${describe(error)}`,
+            "UNSTALE_PREDICATE",
+          );
         failure = { error };
         return undefined;
       }
@@ -227,7 +235,11 @@ export abstract class View<V = unknown> {
 }
 
 /** @internal Drops what `packed` names, or everything. */
-export function invalidate(store: Store, handle: Block | undefined, packed: string | undefined): void {
+export function invalidate(
+  store: Store,
+  handle: Block | undefined,
+  packed: string | undefined,
+): void {
   native.invalidate(store.handle, packed, staging(store, handle)?.handle);
   store.tidy();
 }

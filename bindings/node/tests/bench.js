@@ -105,7 +105,9 @@ async function hits(url) {
   const [commits] = await once(writer, "message");
   const rate = Math.round((commits * 1000) / (performance.now() - start));
   const share = (100 * permittedHits(cache)) / cache.stats().hits;
-  console.log(`  ${rate} commits of 10 rows a second; ${share.toFixed(2)}% of hits stayed in JavaScript`);
+  console.log(
+    `  ${rate} commits of 10 rows a second; ${share.toFixed(2)}% of hits stayed in JavaScript`,
+  );
   feed.close();
 }
 
@@ -119,7 +121,9 @@ async function writeUnrelatedRows(url) {
   });
   parentPort.postMessage("ready");
   while (!isStopped) {
-    await client.query("insert into item select $1::int * 10 + generate_series(1000, 1009)", [commits++]);
+    await client.query("insert into item select $1::int * 10 + generate_series(1000, 1009)", [
+      commits++,
+    ]);
   }
   parentPort.postMessage(commits);
   await client.end();
@@ -131,9 +135,21 @@ async function awaitedHits() {
   await compare("an awaited hit", {
     "lru-cache fetch": loop("await subject.fetch(key)", filledPeer(), 100),
     "unstale getOrLoad": loop("await subject.getOrLoad(key, load)", filled(), 100),
-    "unstale getOrLoad, making a row tag each time": loop('await subject.getOrLoad(key, load, { tags: [row("item", id)] })', filled(), 100),
-    "unstale cached function": loop("await subject(id)", new Cache().cached("one", () => 1), 100),
-    "BentoCache getOrSet": loop('await subject.getOrSet({ key, factory: load, ttl: "1h" })', bento, 5),
+    "unstale getOrLoad, making a row tag each time": loop(
+      'await subject.getOrLoad(key, load, { tags: [row("item", id)] })',
+      filled(),
+      100,
+    ),
+    "unstale cached function": loop(
+      "await subject(id)",
+      new Cache().cached("one", () => 1),
+      100,
+    ),
+    "BentoCache getOrSet": loop(
+      'await subject.getOrSet({ key, factory: load, ttl: "1h" })',
+      bento,
+      5,
+    ),
   });
 }
 
@@ -160,7 +176,11 @@ async function writes() {
     "lru-cache set": loop(`(subject.set(${fresh}, 1), 1)`, filledPeer(), 20),
     unstale: loop(`(subject.put(${fresh}, 1), 1)`, filled(), 20),
     "unstale, with a row tag": loop(`(subject.put(${fresh}, 1, ${tagged}), 1)`, filled(), 20),
-    "unstale, an object of three fields": loop(`(subject.put(${fresh}, { id, key, cents: 1 }), 1)`, filled(), 20),
+    "unstale, an object of three fields": loop(
+      `(subject.put(${fresh}, { id, key, cents: 1 }), 1)`,
+      filled(),
+      20,
+    ),
   });
   await compare("a get that misses", {
     "lru-cache": loop("subject.get(key) ?? 1", new LRUCache({ max: CAPACITY }), 100),
@@ -179,7 +199,9 @@ function heap() {
     cache.put(`new:${id}`, id, { tags: [row("item", id)] });
     if (id !== 1_000_000 && id % 5_000_000 !== 0) continue;
     globalThis.gc();
-    const [used, resident] = ["heapUsed", "rss"].map((name) => (process.memoryUsage()[name] / 2 ** 20).toFixed(1));
+    const [used, resident] = ["heapUsed", "rss"].map((name) =>
+      (process.memoryUsage()[name] / 2 ** 20).toFixed(1),
+    );
     console.log(`  after ${id / 1e6} million: ${used} MiB of heap, ${resident} MiB resident`);
   }
 }

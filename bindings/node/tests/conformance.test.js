@@ -56,7 +56,11 @@ function newSurface() {
 
   const verbs = {
     open(step) {
-      const options = { maxEntries: step.maxEntries, ttlMs: step.ttl, replicaLagMs: step.replicaLag };
+      const options = {
+        maxEntries: step.maxEntries,
+        ttlMs: step.ttl,
+        replicaLagMs: step.replicaLag,
+      };
       const opened = clock.open(options, step.maxLag, step.skipOwn);
       named.set(step.subject, opened.cache);
       feeds.set(step.subject, opened.feeds);

@@ -19,7 +19,8 @@ async function onPostgres(server, { isReset = true } = {}, connect) {
   return {
     database,
     query: async (connection, text) => (await query(connection, text)).rows,
-    committed: async () => (await outside.query("select cents from item where id = 1")).rows[0].cents,
+    committed: async () =>
+      (await outside.query("select cents from item where id = 1")).rows[0].cents,
     close: () => Promise.all([outside.end(), close()]),
   };
 }
@@ -69,7 +70,11 @@ export const LIBRARIES = {
     }),
   "Knex on SQLite": () =>
     onSqlite((filename) => {
-      const database = knex({ client: "better-sqlite3", connection: { filename }, useNullAsDefault: true });
+      const database = knex({
+        client: "better-sqlite3",
+        connection: { filename },
+        useNullAsDefault: true,
+      });
       return { database, query: knexQuery, close: () => database.destroy() };
     }),
 };

@@ -34,7 +34,8 @@ describe("PostgresFeed", () => {
 
   it("stops a hit while the event loop is busy", () => {
     const spin = (isDone) => {
-      for (let reads = 0; reads < 2e9; reads++) if (isDone(cache.get("price:1"), reads)) return true;
+      for (let reads = 0; reads < 2e9; reads++)
+        if (isDone(cache.get("price:1"), reads)) return true;
       return false;
     };
     spin((_, reads) => reads === 1_000_000);
@@ -66,7 +67,10 @@ describe("PostgresFeed", () => {
 
   it("refuses tags that it would never invalidate", async () => {
     assert.throws(() => cache.put("key", 1, { tags: [row("other", 1)] }), UnknownTableError);
-    await assert.rejects(cache.getOrLoad("key", () => cache.dependsOn(row("item", 1, 2))), UnknownTableError);
+    await assert.rejects(
+      cache.getOrLoad("key", () => cache.dependsOn(row("item", 1, 2))),
+      UnknownTableError,
+    );
   });
 
   it("rejects what retrying cannot mend, and shows no password", async () => {

@@ -18,9 +18,16 @@ async function install(source, env) {
   const cwd = temporaryFolder();
   writeFileSync(join(cwd, "package.json"), "{}");
   const npm = (await execute("sh", ["-c", "command -v npm"])).stdout.trim();
-  await execute(npm, ["install", "--prefer-offline", source], { cwd, env: { ...process.env, ...env } });
+  await execute(npm, ["install", "--prefer-offline", source], {
+    cwd,
+    env: { ...process.env, ...env },
+  });
   const node = (...args) => execute(process.execPath, args, { cwd, env: {} });
-  const imported = await node("--input-type=module", "-e", `import { Cache, row } from "unstale";${USE}`);
+  const imported = await node(
+    "--input-type=module",
+    "-e",
+    `import { Cache, row } from "unstale";${USE}`,
+  );
   const required = await node("-e", `const { Cache, row } = require("unstale");${USE}`);
   assert.deepEqual([imported.stdout, required.stdout], Array(2).fill("1499 undefined\n"));
   return { cwd, node };
@@ -29,7 +36,9 @@ async function install(source, env) {
 it("installs from the tarball with no toolchain, and says where it cannot run", async () => {
   const onlyNode = temporaryFolder();
   symlinkSync(process.execPath, join(onlyNode, "node"));
-  const { cwd, node } = await install(join(ROOT, `dist/unstale-${version}.tgz`), { PATH: onlyNode });
+  const { cwd, node } = await install(join(ROOT, `dist/unstale-${version}.tgz`), {
+    PATH: onlyNode,
+  });
   assert.ok(existsSync(join(cwd, "node_modules/unstale/LICENSE-MIT")));
 
   const elsewhere = 'Object.defineProperty(process, "arch", { value: "mips" }); require("unstale")';
@@ -39,10 +48,20 @@ it("installs from the tarball with no toolchain, and says where it cannot run", 
 it("builds when it is installed from git", async () => {
   // The working tree, so that what is tested need not be committed, or even in a repository.
   const repository = temporaryFolder();
-  const git = (...args) => execute("git", [`--git-dir=${repository}/.git`, `--work-tree=${ROOT}`, ...args], { cwd: ROOT });
+  const git = (...args) =>
+    execute("git", [`--git-dir=${repository}/.git`, `--work-tree=${ROOT}`, ...args], { cwd: ROOT });
   await execute("git", ["init", "--quiet", repository]);
   await git("add", "--all");
-  await git("-c", "user.name=test", "-c", "user.email=test@example.com", "commit", "--no-gpg-sign", "-m", "Test");
+  await git(
+    "-c",
+    "user.name=test",
+    "-c",
+    "user.email=test@example.com",
+    "commit",
+    "--no-gpg-sign",
+    "-m",
+    "Test",
+  );
   // Reuses the compiled dependencies.
   const target = process.env.CARGO_TARGET_DIR ?? join(ROOT, "target");
   await install(`git+file://${repository}`, { CARGO_TARGET_DIR: target, UNSTALE_PROFILE: "dev" });

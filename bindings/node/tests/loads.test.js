@@ -112,7 +112,10 @@ describe("cached", () => {
   it("gives equal arguments one entry, which invalidate finds", async () => {
     const { call } = counting();
     assert.equal(await call({ a: 1, b: 2 }), await call({ b: 2, a: 1 }, undefined));
-    for (const [one, other] of [[[7], [7, undefined]], [[8, undefined], [8]]]) {
+    for (const [one, other] of [
+      [[7], [7, undefined]],
+      [[8, undefined], [8]],
+    ]) {
       const [first] = [await call(...one), await call(...one), await call(...other)];
       call.invalidate(...other);
       assert.equal(await call(...one), first + 1);

@@ -6,7 +6,7 @@ import { connect, createServer } from "node:net";
 import { afterEach, beforeEach, describe, it } from "node:test";
 import pg from "pg";
 import Cursor from "pg-cursor";
-import { Cache, row } from "../dist/index.mjs";
+import { row } from "../dist/index.mjs";
 import { ManualClock } from "../dist/testing.js";
 import { LIBRARIES } from "./databases.js";
 import { gate, usePostgres, warm } from "./support.js";
@@ -36,7 +36,10 @@ describe("pg", () => {
     const committed = gate();
     const proxy = createServer((client) => {
       const upstream = connect(new URL(server.url).port, "127.0.0.1");
-      client.on("error", () => {}).on("close", () => upstream.destroy()).pipe(upstream);
+      client
+        .on("error", () => {})
+        .on("close", () => upstream.destroy())
+        .pipe(upstream);
       upstream.on("data", (bytes) => {
         if (!bytes.includes("COMMIT")) return client.write(bytes);
         committed.open();
@@ -44,7 +47,11 @@ describe("pg", () => {
       });
     });
     await once(proxy.listen(0, "127.0.0.1"), "listening");
-    const proxied = new pg.Pool({ host: "127.0.0.1", port: proxy.address().port, user: "postgres" });
+    const proxied = new pg.Pool({
+      host: "127.0.0.1",
+      port: proxy.address().port,
+      user: "postgres",
+    });
     test.after(() => proxied.end().then(() => proxy.close()));
     return { proxied, committed };
   }
@@ -126,7 +133,11 @@ describe("pg", () => {
     const [written, resume] = [gate(), gate()];
     let nested;
     const body = (client) => {
-      nested = cache.transaction(client, () => write(client).then(written.open).then(() => resume));
+      nested = cache.transaction(client, () =>
+        write(client)
+          .then(written.open)
+          .then(() => resume),
+      );
       return written;
     };
     await assert.rejects(cache.transaction(pool, body), /await each nested/);
@@ -136,7 +147,13 @@ describe("pg", () => {
   });
 
   it("leaves no listener on a pooled client", async () => {
-    const listeners = (client) => [client, client.connection].map((each) => each.eventNames().map((name) => each.listenerCount(name)));
-    assert.deepEqual(await cache.transaction(pool, listeners), await cache.transaction(pool, listeners));
+    const listeners = (client) =>
+      [client, client.connection].map((each) =>
+        each.eventNames().map((name) => each.listenerCount(name)),
+      );
+    assert.deepEqual(
+      await cache.transaction(pool, listeners),
+      await cache.transaction(pool, listeners),
+    );
   });
 });

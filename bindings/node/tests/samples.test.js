@@ -22,7 +22,9 @@ describe("samples", () => {
 
   it("the orders service", async (test) => {
     const files = ["package.json", "server.js", "shop.js"];
-    const cwd = project(Object.fromEntries(files.map((name) => [name, read(`examples/orders-node/${name}`)])));
+    const cwd = project(
+      Object.fromEntries(files.map((name) => [name, read(`examples/orders-node/${name}`)])),
+    );
     const options = { cwd, env: { PORT: "0" }, stdio: ["ignore", "pipe", "inherit"] };
     const service = spawn(process.execPath, ["server.js", server.url], options);
     test.after(() => service.kill());
@@ -51,7 +53,8 @@ it("has exact types, for import and for require", async () => {
   const cwd = project({ "usage.mts": source, "usage.cts": source });
   const flags = ["--noEmit", "--strict", "--module", "node16", "--skipLibCheck", "--types", "node"];
   const tsc = join(ROOT, "node_modules/typescript/bin/tsc");
-  const run = (...args) => execute(process.execPath, [tsc, ...args], { cwd }).catch((error) => error);
+  const run = (...args) =>
+    execute(process.execPath, [tsc, ...args], { cwd }).catch((error) => error);
   assert.equal((await run(...flags, "usage.mts", "usage.cts")).stdout, "");
   // The declarations themselves, with no help from Node's own.
   const declarations = join(ROOT, "bindings/node/dist/index.d.mts");

@@ -122,13 +122,18 @@ suite("Drizzle on SQLite", () => {
   });
 
   it("publishes nothing of an asynchronous body, which Drizzle refuses", async () => {
-    await assert.rejects(cache.transaction(drizzle(database), async () => write()), /promise/);
+    await assert.rejects(
+      cache.transaction(drizzle(database), async () => write()),
+      /promise/,
+    );
     assert.deepEqual([await shop.committed(), cache.get("price")], [100, undefined]);
   });
 
   it("refuses a transaction that Drizzle began", async () => {
     const orm = drizzle(database);
-    const calls = orm.transaction((inner) => [inner, orm].map((each) => cache.transaction(each, write)));
+    const calls = orm.transaction((inner) =>
+      [inner, orm].map((each) => cache.transaction(each, write)),
+    );
     for (const call of calls) await assert.rejects(call, /already in a transaction/);
   });
 });
@@ -148,7 +153,10 @@ suite("a wrapper around any library", () => {
   });
 
   it("fences before the commit, and turns puts into invalidations", async () => {
-    await cache.transaction(wrapper(() => assert.ok(!cache.has("price"))), write);
+    await cache.transaction(
+      wrapper(() => assert.ok(!cache.has("price"))),
+      write,
+    );
     assert.deepEqual([await shop.committed(), cache.get("price")], [200, undefined]);
   });
 
@@ -159,7 +167,12 @@ suite("a wrapper around any library", () => {
 
   it("starts afresh when the library retries", async () => {
     let attempts = 0;
-    const retrying = { transaction: (work) => wrapper().transaction(work).catch(() => wrapper().transaction(work)) };
+    const retrying = {
+      transaction: (work) =>
+        wrapper()
+          .transaction(work)
+          .catch(() => wrapper().transaction(work)),
+    };
     const body = () => {
       assert.notEqual(cache.get("price"), 200);
       write();

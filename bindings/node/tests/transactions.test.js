@@ -80,7 +80,10 @@ describe("transaction()", () => {
 
       it("keeps a load of a transaction that only reads", async () => {
         const options = { readOnly: library === "Knex on SQLite" };
-        await transaction((connection) => cache.getOrLoad("loaded", () => read(connection)), options);
+        await transaction(
+          (connection) => cache.getOrLoad("loaded", () => read(connection)),
+          options,
+        );
         assert.equal(cache.get("loaded"), 100);
       });
 
@@ -132,7 +135,10 @@ describe("transaction()", () => {
             await shop.query(connection, "begin");
             await end();
           };
-          await assert.rejects(transaction(body), /the body failed|committed or rolled back inside/);
+          await assert.rejects(
+            transaction(body),
+            /the body failed|committed or rolled back inside/,
+          );
           await expect(undefined, 200);
         }
       });
@@ -165,7 +171,10 @@ describe("transaction()", () => {
         let strays;
         const body = async (connection) => {
           await update(connection, 200);
-          strays = [later.then(() => cache.put("price", 200)), cache.getOrLoad("late", () => later)];
+          strays = [
+            later.then(() => cache.put("price", 200)),
+            cache.getOrLoad("late", () => later),
+          ];
           throw FAILURE;
         };
         await assert.rejects(transaction(body), isFailure);
@@ -200,10 +209,13 @@ describe("transaction()", () => {
       });
 
       it("rejects when a statement that nobody awaited fails", async () => {
-        await assert.rejects(transaction(async (connection) => {
-          failQuietly(connection);
-          await new Promise(setImmediate);
-        }), TransactionError);
+        await assert.rejects(
+          transaction(async (connection) => {
+            failQuietly(connection);
+            await new Promise(setImmediate);
+          }),
+          TransactionError,
+        );
       });
 
       it("carries on after a failure in a nested block", async () => {
@@ -215,13 +227,18 @@ describe("transaction()", () => {
       });
 
       it("lifts its fences when the commit is refused", async () => {
-        await server.psql("alter table item add exclude (abs(cents - id) with =) initially deferred");
+        await server.psql(
+          "alter table item add exclude (abs(cents - id) with =) initially deferred",
+        );
         await assert.rejects(transaction((connection) => write(connection, 99)));
         await expect(100, 100);
       });
 
       it("serves newer entries only once it knows that it is no snapshot", async () => {
-        for (const [level, expected] of [["read committed", "newer"], ["repeatable read", 100]]) {
+        for (const [level, expected] of [
+          ["read committed", "newer"],
+          ["repeatable read", 100],
+        ]) {
           const [begun, stored] = [gate(), gate()];
           const result = transaction(async (connection) => {
             await shop.query(connection, `set transaction isolation level ${level}`);
@@ -238,7 +255,9 @@ describe("transaction()", () => {
       });
 
       it("has the database enforce readOnly", async () => {
-        await assert.rejects(transaction((connection) => write(connection, 200), { readOnly: true }));
+        await assert.rejects(
+          transaction((connection) => write(connection, 200), { readOnly: true }),
+        );
         await expect(100, 100);
       });
     });

@@ -25,7 +25,8 @@ describe("under load", () => {
     const tags = (id) => [row("item", id)];
     const select = async (id, client = pool) =>
       (await client.query("select cents from item where id = $1", [id])).rows[0].cents;
-    const price = (id, client) => cache.getOrLoad(`price:${id}`, () => select(id, client), { tags: tags(id) });
+    const price = (id, client) =>
+      cache.getOrLoad(`price:${id}`, () => select(id, client), { tags: tags(id) });
     const doubled = cache.cached("doubled", async (id) => 2 * (await price(id)));
 
     const known = Array(ITEMS).fill(0);
@@ -33,7 +34,8 @@ describe("under load", () => {
       known[id] = Math.max(known[id], cents);
     };
     const counts = { reads: 0, stale: 0, dirty: 0 };
-    const raise = (id, by) => `update item set cents = cents + ${by} where id = ${id} returning cents`;
+    const raise = (id, by) =>
+      `update item set cents = cents + ${by} where id = ${id} returning cents`;
 
     async function read(below) {
       const id = below(ITEMS);
@@ -57,7 +59,12 @@ describe("under load", () => {
         if (isUndone) throw UNDO;
         return cents;
       };
-      learn(id, await cache.transaction(pool, body).catch((error) => (error === UNDO ? 0 : Promise.reject(error))));
+      learn(
+        id,
+        await cache
+          .transaction(pool, body)
+          .catch((error) => (error === UNDO ? 0 : Promise.reject(error))),
+      );
     }
 
     async function writeOutside(below) {

@@ -6,8 +6,11 @@ import type { Knex } from "knex";
 import type { Client, Pool, PoolClient } from "pg";
 import { Cache, PostgresFeed, row, type Tag } from "unstale";
 
-type Same<A, B> = (<T>() => T extends A ? 1 : 2) extends <T>() => T extends B ? 1 : 2 ? true : false;
-declare function typeOf<A>(value: A): { is<B>(...proof: Same<A, B> extends true ? [] : [never]): void };
+type Same<A, B> =
+  (<T>() => T extends A ? 1 : 2) extends <T>() => T extends B ? 1 : 2 ? true : false;
+declare function typeOf<A>(value: A): {
+  is<B>(...proof: Same<A, B> extends true ? [] : [never]): void;
+};
 
 export async function values(url: string) {
   const cache = new Cache({ feed: await PostgresFeed.connect(url, { tables: ["item"] }) });
@@ -39,7 +42,14 @@ export async function values(url: string) {
   row("item");
 }
 
-export function connections(cache: Cache, pool: Pool, client: Client, sqlite: Sqlite.Database, knex: Knex, drizzle: NodePgDatabase) {
+export function connections(
+  cache: Cache,
+  pool: Pool,
+  client: Client,
+  sqlite: Sqlite.Database,
+  knex: Knex,
+  drizzle: NodePgDatabase,
+) {
   typeOf(cache.transaction(pool, async () => "done")).is<Promise<string>>();
   cache.transaction(pool, (pooled) => {
     typeOf(pooled).is<PoolClient>();

@@ -60,7 +60,11 @@ export class LibraryAdapter implements Adapter {
   }
 }
 
-function* begin(connection: Library | undefined, work: Work<Begun>, readOnly: boolean): Steps<unknown> {
+function* begin(
+  connection: Library | undefined,
+  work: Work<Begun>,
+  readOnly: boolean,
+): Steps<unknown> {
   const driver = isKnex(connection)
     ? yield* settled(connection?.client?.acquireConnection())
     : connection?.session?.client;

@@ -92,7 +92,8 @@ class PgProbe extends Probe {
 
   override close(): void {
     this.#isOver = true;
-    for (const [event, listener] of Object.entries(this.#listeners)) this.#wire.off(event, listener);
+    for (const [event, listener] of Object.entries(this.#listeners))
+      this.#wire.off(event, listener);
   }
 
   override async isSnapshot(): Promise<boolean | undefined> {
@@ -167,7 +168,8 @@ class PgProbe extends Probe {
   }
 
   override wasRefused(error: unknown): boolean {
-    if (this.#answer !== "awaited") return this.#answer === "ROLLBACK" || this.#answer === "refused";
+    if (this.#answer !== "awaited")
+      return this.#answer === "ROLLBACK" || this.#answer === "refused";
     // The server's error arrives before it says that it is idle.
     const { code, severity } = (error ?? {}) as { code?: string; severity?: string };
     return this.#isAborted && severity === "ERROR" && !UNCLEAR_STATES.test(code ?? "XX");

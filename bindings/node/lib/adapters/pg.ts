@@ -44,7 +44,13 @@ abstract class PgAdapter implements Adapter {
 
   savepoint(connection: unknown, work: Work<unknown>, isLive: () => boolean): Eventually<unknown> {
     const client = connection as Client;
-    return run(savepoint((sql) => client.query(sql), () => work(client), isLive));
+    return run(
+      savepoint(
+        (sql) => client.query(sql),
+        () => work(client),
+        isLive,
+      ),
+    );
   }
 }
 

@@ -33,7 +33,8 @@ export function* savepoint(
   try {
     yield* settled(work());
   } catch (error) {
-    if (isLive()) yield* settled(execute(`ROLLBACK TO SAVEPOINT ${name}; RELEASE SAVEPOINT ${name}`));
+    if (isLive())
+      yield* settled(execute(`ROLLBACK TO SAVEPOINT ${name}; RELEASE SAVEPOINT ${name}`));
     throw error;
   }
   yield* settled(execute(`RELEASE SAVEPOINT ${name}`));

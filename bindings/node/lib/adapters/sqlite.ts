@@ -83,7 +83,7 @@ export class SqliteProbe extends Probe {
   // A rollback to the application's own savepoint shows only in that it turns the count back.
   override notePut(): void {
     const count = this.#checkPutCount();
-    this.#putCount = (count ?? 0) % 2 ** 30 + 1;
+    this.#putCount = ((count ?? 0) % 2 ** 30) + 1;
     this.#hasLostPut ||= !attempt(this.#database, `${PUT_COUNT} = ${this.#putCount}`);
   }
 
@@ -147,7 +147,13 @@ export class SqliteAdapter implements Adapter {
 
   savepoint(_: unknown, work: Work<unknown>, isLive: () => boolean): Eventually<unknown> {
     const { database } = this;
-    return run(savepoint((sql) => void database.exec(sql), () => work(database), isLive));
+    return run(
+      savepoint(
+        (sql) => void database.exec(sql),
+        () => work(database),
+        isLive,
+      ),
+    );
   }
 
   isLeftOpen(): boolean {
