@@ -6,6 +6,7 @@
 mod biased_lock;
 mod changes;
 mod commits;
+mod permits;
 mod shared_loads;
 
 use std::sync::Arc;
