@@ -14,7 +14,8 @@ export function checkOptions<T extends object>(
     throw wrongType(`the options must be an object such as { ${known.join(", ")} }`, options);
   }
   for (const name in options) {
-    if (!known.includes(name)) {
+    // Unlike `includes`, V8 inlines this.
+    if (!known.some((each) => each === name)) {
       throw badType(`there is no option "${name}"; the options are ${known.join(", ")}`);
     }
   }
@@ -48,6 +49,7 @@ export function count(name: string, value: number, least: number): number {
 }
 
 export function checkList(name: string, list: unknown): asserts list is Iterable<unknown> {
+  if (Array.isArray(list)) return;
   if (typeof list !== "object" || list === null || !(Symbol.iterator in list)) {
     throw wrongType(`${name} must be an array or other iterable, even for one`, list);
   }
