@@ -3,6 +3,9 @@
 //! Values stay in JavaScript, in numbered slots, and the core holds a [`slots::Slot`] for each.
 //! State is passed as externals to plain functions, which cost less to call than methods.
 
+// napi registers nothing in a test build, which `clippy --all-targets` makes all the same.
+#![cfg_attr(test, allow(dead_code))]
+
 mod block;
 mod errors;
 mod feed;
