@@ -10,6 +10,7 @@ export PYO3_PYTHON := $(BIN)/python
 .NOTPARALLEL:
 .PHONY: demo test lint format test-rust test-python test-services test-packages dist dist-python \
 	bench bench-rust bench-python bench-postgres develop rust clean
+.PHONY: test-redis bench-redis
 
 # Runs the orders example: on SQLite, or on Postgres with URL=postgresql://...
 demo: develop
@@ -42,7 +43,7 @@ test-python: develop
 	$(BIN)/pytest
 
 # Each test starts a server of its own and mostly waits for it, so several run at once.
-test-services: rust
+test-services: rust test-redis
 	.ci/need postgres openssl
 	cargo test --locked -p unstale-feeds -p unstale-cli --lib --test postgres -- --test-threads=4
 	cargo test --locked -p unstale-feeds -p unstale-cli --doc
@@ -58,7 +59,7 @@ dist-python: rust .venv/ready
 	$(BIN)/maturin build --locked --out dist --interpreter $(BIN)/python
 	$(BIN)/maturin sdist --out dist
 
-bench: bench-rust bench-python bench-postgres
+bench: bench-redis bench-rust bench-python bench-postgres
 
 bench-rust: rust
 	cargo run --locked --profile dist -p unstale-bench
@@ -67,6 +68,10 @@ bench-python: rust .venv/ready
 	.ci/need postgres
 	$(BIN)/maturin develop --locked --quiet --profile dist
 	$(BIN)/python tests/bench/python.py
+
+bench-redis: rust
+	.ci/need redis
+	cargo bench --locked --profile dist -p unstale-feeds --bench redis
 
 bench-postgres: rust
 	.ci/need postgres
@@ -92,6 +97,11 @@ dist-node: rust node_modules
 bench-node: dist-node $(NODE_TESTS)/node_modules
 	.ci/need postgres
 	node --expose-gc $(NODE_TESTS)/bench.js
+
+test-redis: develop dist-node $(SQLITE_ADDON)
+	.ci/need postgres redis openssl
+	cargo test --locked -p unstale-feeds -p unstale-cli --test redis
+	$(BIN)/pytest tests/redis
 
 node_modules: package-lock.json
 $(NODE_TESTS)/node_modules: $(NODE_TESTS)/package-lock.json

@@ -40,7 +40,7 @@ def redis(start_redis):
 
 @pytest.fixture
 def node(redis, cleanup):
-    """Makes a cache with a feed of its own. With so long a lease, a miss is never a slow machine."""
+    """Makes a cache on its own feed. With so long a lease, a miss is never a slow machine."""
 
     def make(url=redis.url, name="default", sync=True, max_lag=600, **options):
         feed = cleanup.enter_context(RedisFeed(url, max_lag=max_lag, **options))

@@ -1,7 +1,6 @@
 """Nodes on one stream, with no relay."""
 
 import asyncio
-import os
 import signal
 import sqlite3
 import subprocess
@@ -145,6 +144,15 @@ def test_the_event_loop_runs_while_a_commit_waits_for_redis(node, redis):
     conn.close()
 
 
+def test_a_commit_under_another_kind_of_loop_goes_ahead(node, redis):
+    transaction = node().begin()
+    transaction.invalidate("k")
+    redis.freeze()
+    with pytest.raises(StopIteration):
+        transaction.aprepare().send(None)
+    redis.thaw()
+
+
 @pytest.mark.parametrize("count", [1, 60_000], ids=["sent", "widened"])
 def test_what_could_not_be_sent_follows(node, redis, count):
     redis("ACL", "SETUSER", "writer", "on", ">pw", "~*", "+@all")
@@ -270,16 +278,17 @@ def test_what_retrying_cannot_mend_is_raised_without_the_password(redis):
         assert "hunter2" not in repr(feed)
 
 
-def test_tls(start_redis, node, tmp_path):
+@pytest.mark.parametrize("protocol", ["TLSv1.2", "TLSv1.3"])
+def test_tls(start_redis, node, tmp_path, protocol):
     certificate, key, port = tmp_path / "cert.pem", tmp_path / "key.pem", free_port()
     request = (
         "openssl req -x509 -nodes -newkey ec -pkeyopt ec_paramgen_curve:P-256 -subj /CN=test "
         "-addext subjectAltName=IP:127.0.0.1 -addext basicConstraints=critical,CA:FALSE"
     )
-    command = [*request.split(), "-keyout", os.fspath(key), "-out", certificate]
+    command = [*request.split(), "-keyout", key, "-out", certificate]
     subprocess.run(command, check=True, capture_output=True)
     files = ["--tls-cert-file", certificate, "--tls-ca-cert-file", certificate]
-    start_redis("--tls-port", port, "--tls-key-file", key, *files)
+    start_redis("--tls-port", port, "--tls-protocols", protocol, "--tls-key-file", key, *files)
     url = f"rediss://127.0.0.1:{port}?ssl_certfile={certificate}&ssl_keyfile={key}"
     with pytest.raises(FeedError, match="ssl_ca_certs"):
         RedisFeed(url)

@@ -39,7 +39,9 @@ def test_no_read_is_staler_than_promised(redis, relay, spawn, database_url, conn
     def recover():
         before = report()
         keep_writing(MAX_LAG)
-        eventually(lambda: all(a["hits"] > b["hits"] for a, b in zip(report(), before, strict=True)))
+        eventually(
+            lambda: all(a["hits"] > b["hits"] for a, b in zip(report(), before, strict=True))
+        )
 
     def replace(processes, start):
         for process in processes:
@@ -77,7 +79,9 @@ def test_no_read_is_staler_than_promised(redis, relay, spawn, database_url, conn
     for writer in writers:
         assert writer.poll() is None
         writer.kill()
-    busy = "select from pg_stat_activity where datname = current_database() and backend_xid::text > ''"
+    busy = (
+        "select from pg_stat_activity where datname = current_database() and backend_xid::text > ''"
+    )
     eventually(lambda: not conn.execute(busy).fetchall())
     truth = [version for (version,) in conn.execute("select version from item order by id")]
     assert min(truth) > 0

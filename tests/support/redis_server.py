@@ -1,4 +1,4 @@
-"""A throw-away Redis on a free loopback port. REDIS_SERVER names another program, such as Valkey's."""
+"""A throw-away Redis on a free loopback port. REDIS_SERVER can name Valkey's program."""
 
 import os
 import signal

@@ -6,7 +6,7 @@ import { Block, type Shared } from "./block.js";
 import { type Context, contextOf } from "./context.js";
 import { badType, TransactionError } from "./errors.js";
 import { Ending, Kind } from "./native.js";
-import { type Eventually, run, type Steps, settled } from "./steps.js";
+import { type Eventually, isThenable, run, type Steps, settled } from "./steps.js";
 import type { Store } from "./store.js";
 import { TransactionView } from "./transaction.js";
 import type { TransactionOptions } from "./types.js";
@@ -88,6 +88,8 @@ class Outermost {
   /** What becomes of the staged work if the database's transaction fails from here on. */
   #onFailure: Ending = Ending.rollback;
   #keepsPuts = false;
+  /** Until it has, its driver may need it to end without a promise. */
+  #hasAwaited = false;
   #outcome: { value: unknown } | undefined;
   readonly #context = contextOf(undefined);
 
@@ -102,7 +104,7 @@ class Outermost {
     if (adapter.hidesBegin) this.#block = this.#begin(false, true);
     try {
       const readOnly = this.call.options.readOnly ?? false;
-      yield* settled(adapter.transact((begun) => run(this.#work(begun)), readOnly));
+      yield* settled(adapter.transact((begun) => this.#run(begun), readOnly));
       if (!this.#probe) throw badType("the transaction() method did not call its callback");
       if (!this.#outcome) throw new TransactionError(LIBRARY_GAVE_UP);
       if (this.#probe.answeredRollback()) throw aborted(this.#probe);
@@ -113,6 +115,12 @@ class Outermost {
     this.#probe.close();
     this.#block?.end(this.#keepsPuts ? Ending.commit : Ending.invalidate, true);
     return this.#outcome.value;
+  }
+
+  #run(begun: Begun): Eventually<unknown> {
+    const result = run(this.#work(begun));
+    this.#hasAwaited = isThenable(result);
+    return result;
   }
 
   #begin(joined: boolean, trustsReadOnly: boolean): Block {
@@ -150,7 +158,8 @@ class Outermost {
     if (health === "ended") throw new TransactionError(ENDED);
     if (session.isBroken || !block.isInnermost) throw new TransactionError(BROKEN_SAVEPOINT);
 
-    block.prepare(sourceId);
+    yield* settled(block.prepare(sourceId, this.#hasAwaited));
+    if (!block.isOpen) throw new TransactionError(LIBRARY_GAVE_UP);
     this.#keepsPuts = !block.hasStaged || probe.keepsPuts();
     this.#onFailure = Ending.abandon;
     this.#outcome = { value };

@@ -1,6 +1,7 @@
 // A transaction of the core, or a savepoint in one, with the JavaScript that it refers to.
 
 import type { Probe } from "./adapters/adapter.js";
+import { announced } from "./announcement.js";
 import { type Context, enterBlock, leave } from "./context.js";
 import { Ending, type Handle, type Judge, type Kind, native, type Traits } from "./native.js";
 import type { Store } from "./store.js";
@@ -83,8 +84,10 @@ export class Block {
     return enterBlock(this, body);
   }
 
-  prepare(sourceId: string | undefined): void {
-    native.prepare(this.handle, sourceId);
+  /** On a bus it waits for the fence to go out: with a promise if it can, and else by blocking. */
+  prepare(sourceId: string | undefined, canAwait: boolean): Promise<void> | undefined {
+    const announcement = native.prepare(this.handle, sourceId);
+    return announcement === null ? undefined : announced(announcement, canAwait);
   }
 
   /** `isKept` says whether the database kept its work, where `ending` does not. */

@@ -74,9 +74,7 @@ export class PostgresFeed extends Feed {
     checkList("tables", given.tables);
     const tables = [...given.tables];
     for (const name of tables) checkType("a table's name", name, "string");
-    const maxLagMs = duration("maxLagMs", given.maxLagMs) ?? 1000;
-    if (maxLagMs < MIN_LAG_MS)
-      throw outOfRange(`maxLagMs must be at least ${MIN_LAG_MS}, not ${maxLagMs}`);
+    const maxLagMs = maxLag(given.maxLagMs);
     const connecting = native.connectPostgres({
       url,
       tables,
@@ -86,6 +84,46 @@ export class PostgresFeed extends Feed {
     });
     return new PostgresFeed(CONNECTED, await connected(connecting));
   }
+}
+
+export interface RedisFeedOptions {
+  /** The stream's key. The default is `unstale`. */
+  stream?: string | undefined;
+  /** The oldest change that a hit may miss. The default is 1,000. */
+  maxLagMs?: number | undefined;
+  /** With `true`, it also carries an `unstale relay`'s changes, and serves only on its proofs. */
+  relay?: boolean | undefined;
+}
+
+/** Carries invalidations between processes, over a Redis stream. Values never travel. */
+export class RedisFeed extends Feed {
+  private constructor(proof: typeof CONNECTED, handle: Handle<"Feed">) {
+    if (proof !== CONNECTED) throw badType("use await RedisFeed.connect(url)");
+    super(handle);
+  }
+
+  /**
+   * Starts a feed. It rejects on what retrying cannot mend, such as a wrong password. If the server
+   * is down, the feed warns and keeps trying, and reads go to their loaders.
+   */
+  static async connect(url: string, options: RedisFeedOptions = {}): Promise<RedisFeed> {
+    checkType("the URL", url, "string");
+    const given = checkOptions(options, ["stream", "maxLagMs", "relay"]);
+    const connecting = native.connectRedis({
+      url,
+      stream: optional("stream", given.stream, "string") ?? "unstale",
+      maxLagMs: maxLag(given.maxLagMs),
+      relay: optional("relay", given.relay, "boolean") ?? false,
+    });
+    return new RedisFeed(CONNECTED, await connected(connecting));
+  }
+}
+
+function maxLag(given: number | undefined): number {
+  const maxLagMs = duration("maxLagMs", given) ?? 1000;
+  if (maxLagMs < MIN_LAG_MS)
+    throw outOfRange(`maxLagMs must be at least ${MIN_LAG_MS}, not ${maxLagMs}`);
+  return maxLagMs;
 }
 
 /** Polls, so that no thread ever calls into a worker that may have ended. */

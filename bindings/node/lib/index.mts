@@ -7,6 +7,7 @@ export {
   FeedError,
   LimitError,
   PostgresFeed,
+  RedisFeed,
   row,
   TransactionError,
   table,

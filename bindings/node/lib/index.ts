@@ -6,7 +6,13 @@ export {
   UnknownTableError,
   UnstaleError,
 } from "./errors.js";
-export { type Feed, PostgresFeed, type PostgresFeedOptions } from "./feed.js";
+export {
+  type Feed,
+  PostgresFeed,
+  type PostgresFeedOptions,
+  RedisFeed,
+  type RedisFeedOptions,
+} from "./feed.js";
 export { type KeyPart, row, type Tag, table } from "./tags.js";
 export type { Savepoint, Transaction, TransactionView } from "./transaction.js";
 export type {

@@ -96,7 +96,8 @@ interface Addon {
   isInnermost(block: Block): boolean;
   hasStaged(block: Block): boolean;
   setSnapshot(block: Block, snapshot: boolean): void;
-  prepare(block: Block, sourceId: Maybe<string>): void;
+  prepare(block: Block, sourceId: Maybe<string>): Handle<"Announcement"> | null;
+  announcementWait(announcement: Handle<"Announcement">, ms: number): boolean;
   end(block: Block, ending: Ending, judge: Maybe<Judge>): void;
 
   connectPostgres(options: {
@@ -105,6 +106,12 @@ interface Addon {
     maxLagMs: number;
     publication: string;
     skipOwn: boolean;
+  }): Handle<"Connecting">;
+  connectRedis(options: {
+    url: string;
+    stream: string;
+    maxLagMs: number;
+    relay: boolean;
   }): Handle<"Connecting">;
   connected(connecting: Handle<"Connecting">): Handle<"Feed"> | null;
   feedIsHealthy(feed: Handle<"Feed">): boolean;

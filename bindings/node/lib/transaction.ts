@@ -53,12 +53,13 @@ export class Transaction<V = unknown> extends TransactionView<V> {
    * Fences everything staged. Call it just before the database's COMMIT.
    *
    * `sourceId` names the database's transaction as a feed will, so that its puts survive their echo.
+   * With a `RedisFeed`, await the result: it resolves once Redis has the fence, or after 250 ms.
    */
-  prepare(sourceId?: string | number | bigint): void {
+  prepare(sourceId?: string | number | bigint): Promise<void> | undefined {
     if (!["undefined", "string", "number", "bigint"].includes(typeof sourceId)) {
       throw wrongType("sourceId must be a string or a number", sourceId);
     }
-    this.#block.prepare(sourceId?.toString());
+    return this.#block.prepare(sourceId?.toString(), true);
   }
 
   /** The database has committed: applies everything staged, preparing first if need be. */

@@ -7,7 +7,7 @@ use napi::bindgen_prelude::External;
 use napi_derive::napi;
 use unstale::Error;
 use unstale::raw::core::{Savepoint, TransactionOptions};
-use unstale::raw::{CoreTransaction, Owner, Scope};
+use unstale::raw::{Announcement, CoreTransaction, Owner, Scope};
 
 use crate::errors::OrThrow;
 use crate::predicate::{Judge, judged_by};
@@ -114,8 +114,12 @@ pub fn set_snapshot(block: &External<Block>, snapshot: bool) -> Result<()> {
 }
 
 #[napi(catch_unwind)]
-pub fn prepare(block: &External<Block>, source_id: Option<String>) -> Result<()> {
-    block.core()?.prepare(source_id.as_deref()).or_throw()
+pub fn prepare(
+    block: &External<Block>,
+    source_id: Option<String>,
+) -> Result<Option<External<Announcement>>> {
+    let receipts = block.core()?.announce(source_id.as_deref()).or_throw()?;
+    Ok(Announcement::new(receipts).map(External::new))
 }
 
 /// Ends a transaction. A savepoint is undone by a rollback, and released by any other ending.

@@ -42,7 +42,7 @@ pub fn connect_postgres(options: PostgresOptions) -> Result<External<Connecting>
     connect(move || settings.connect())
 }
 
-fn connect(
+pub(crate) fn connect(
     connect: impl FnOnce() -> std::result::Result<Feed, FeedError> + Send + 'static,
 ) -> Result<External<Connecting>> {
     unstale_feeds::forward_logs(|level, message| {

@@ -7,6 +7,7 @@
 #![cfg_attr(test, allow(dead_code))]
 
 mod block;
+mod bus;
 mod errors;
 mod feed;
 mod predicate;

@@ -154,8 +154,13 @@ async def pass_barrier(barrier: _native.Barrier, timeout: float) -> None:
 
 
 async def await_announcement(announcement: _native.Announcement | None) -> None:
-    if announcement is not None:
+    if announcement is None:
+        return
+    try:
         await _poll(announcement, math.inf)
+    except RuntimeError:
+        # The loop is not asyncio's, which is no reason to fail the commit.
+        announcement.finish()
 
 
 async def _poll(awaited: _native.Barrier | _native.Announcement, timeout: float) -> None:

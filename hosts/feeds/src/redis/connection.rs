@@ -78,10 +78,12 @@ impl Connection {
         self.queue(command);
         loop {
             self.flush()?;
-            match self.try_receive()? {
-                Some(frame) => return Ok(frame),
-                None => wait(reactor, deadline)?,
+            if let Some(frame) = self.try_receive()? {
+                return Ok(frame);
             }
+            // That read may have ended a TLS handshake, after which the server says nothing.
+            self.flush()?;
+            wait(reactor, deadline)?;
         }
     }
 
