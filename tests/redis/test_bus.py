@@ -246,9 +246,9 @@ def test_the_stream_is_bounded(node, redis):
 
 def test_users_databases_and_streams(node, redis):
     commands = "+eval +hdel +hset +hvals +info +select +time +type +xadd +xinfo +xread"
-    redis("ACL", "SETUSER", "app", "on", ">p@ss%", "~a b*", *commands.split())
+    redis("ACL", "SETUSER", "app", "on", ">p@ss%", "~app*", *commands.split())
     url = redis.url.replace("//", "//app:p%40ss%25@")
-    writer, peer, apart = (node(f"{url}/{number}", stream="a b\r\n") for number in (3, 3, 4))
+    writer, peer, apart = (node(f"{url}/{number}", stream="app a\r\n") for number in (3, 3, 4))
     assert fill(peer) and fill(apart)
     with writer.transaction():
         writer.invalidate("k")

@@ -104,9 +104,9 @@ impl Message {
                 writer.put("commit").touched(touched).list(source_id.iter())
             }
             Self::Gap => writer.put("gap"),
-            Self::Proof { covers, tables: None } => writer.put("proof").put(covers),
+            Self::Proof { covers, tables: None } => writer.put("proof").put(covers).put(""),
             Self::Proof { covers, tables: Some(tables) } => {
-                writer.put("proof").put(covers).put(tables.len());
+                writer.put("proof").put(covers).put("tables").put(tables.len());
                 tables.iter().fold(&mut writer, |writer, table| {
                     writer.put(table.table.encoded()).list(table.key.iter())
                 })
@@ -136,9 +136,10 @@ impl Message {
             "gap" => Self::Gap,
             "proof" => Self::Proof {
                 covers: Position::parse(reader.text()?)?,
-                tables: match reader.0 {
+                tables: match reader.text()? {
                     "" => None,
-                    _ => Some(reader.list(Reader::table)?.into()),
+                    "tables" => Some(reader.list(Reader::table)?.into()),
+                    _ => return None,
                 },
             },
             _ => return None,

@@ -283,6 +283,7 @@ fn format_is_pinned() {
     relayer.watch([WatchedTable::new("item", ["id".into()])].into());
     relayer.asked(at(4), Time(0));
     relayer.proved(Time(1)).for_each(|message| _ = stream.send(message));
+    stream.send(Message::Proof { covers: at(4), tables: None });
     let expected = [
         "1:1,5:fence,1:7,4:shop,0:,1:3,4:k\0é,2:nx,9:ritem\x1f1\x1fa,1:0,5:30000,",
         "1:1,6:change,1:7,4:shop,0:,1:3,4:k\0é,2:nx,9:ritem\x1f1\x1fa,1:1,1:0,",
@@ -290,7 +291,8 @@ fn format_is_pinned() {
         "1:1,3:ask,",
         "1:1,6:commit,0:,1:1,5:titem,1:1,4:pg:9,",
         "1:1,3:gap,",
-        "1:1,5:proof,3:5-4,1:1,5:titem,1:1,2:id,",
+        "1:1,5:proof,3:5-4,6:tables,1:1,5:titem,1:1,2:id,",
+        "1:1,5:proof,3:5-4,0:,",
     ];
     assert_eq!(*stream.0.lock().unwrap(), expected);
     for text in expected {

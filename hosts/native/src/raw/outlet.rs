@@ -11,7 +11,7 @@ use super::sync::{Condvar, Mutex, lock};
 
 /// How long a commit waits for the stream to take its fence. After that it goes ahead.
 const ANNOUNCE_WAIT: Duration = Duration::from_millis(250);
-/// How long closing a feed, or leaving the process, waits for what is unsent.
+/// How long closing a feed, or leaving the process, waits for the stream to take anything more.
 const FLUSH_WAIT: Duration = Duration::from_secs(1);
 
 /// A feed's connection, as senders see it.
@@ -35,6 +35,7 @@ struct State {
     /// A commit has waited in vain, so others do not until the stream answers again.
     is_slow: bool,
     waiters: usize,
+    acknowledged: u64,
 }
 
 impl Outlet {
@@ -69,6 +70,7 @@ impl Outlet {
     pub fn acknowledge(&self) {
         self.change(|state| {
             state.outbox.acknowledge();
+            state.acknowledged += 1;
             state.is_slow = false;
         });
     }
@@ -94,10 +96,17 @@ impl Outlet {
         !is_open(&mut state)
     }
 
-    /// Waits a moment for the stream to have every message so far.
+    /// Waits for the stream to have every message so far, for as long as it keeps taking them.
     pub(super) fn flush(&self) {
         let last = self.outbox(|outbox| outbox.last());
-        self.wait(FLUSH_WAIT, |state| state.outbox.has_delivered(last));
+        loop {
+            let before = lock(&self.state).acknowledged;
+            if self.wait(FLUSH_WAIT, |state| state.outbox.has_delivered(last))
+                || lock(&self.state).acknowledged == before
+            {
+                return;
+            }
+        }
     }
 }
 
