@@ -10,6 +10,8 @@ export PYO3_PYTHON := $(BIN)/python
 .NOTPARALLEL:
 .PHONY: demo test lint format test-rust test-python test-services test-packages dist dist-python \
 	bench bench-rust bench-python bench-postgres develop rust clean
+.PHONY: test-redis bench-redis
+.PHONY: test-kafka bench-debezium
 
 # Runs the orders example: on SQLite, or on Postgres with URL=postgresql://...
 demo: develop
@@ -38,14 +40,18 @@ test-rust: rust
 	cargo test --locked -p unstale-simulator --features sabotage --test sabotage
 
 test-python: develop
-	.ci/need postgres
+	.ci/need postgres kafka
 	$(BIN)/pytest
 
 # Each test starts a server of its own and mostly waits for it, so several run at once.
-test-services: rust
+test-services: rust test-redis test-kafka
 	.ci/need postgres openssl
 	cargo test --locked -p unstale-feeds -p unstale-cli --lib --test postgres -- --test-threads=4
 	cargo test --locked -p unstale-feeds -p unstale-cli --doc
+
+test-kafka: rust
+	.ci/need postgres kafka
+	cargo test --locked -p unstale-feeds -p unstale-cli --test debezium --test kafka
 
 # Installs each package outside the checkout, as its users would.
 test-packages: dist
@@ -58,7 +64,7 @@ dist-python: rust .venv/ready
 	$(BIN)/maturin build --locked --out dist --interpreter $(BIN)/python
 	$(BIN)/maturin sdist --out dist
 
-bench: bench-rust bench-python bench-postgres
+bench: bench-redis bench-rust bench-python bench-postgres bench-debezium
 
 bench-rust: rust
 	cargo run --locked --profile dist -p unstale-bench
@@ -68,9 +74,57 @@ bench-python: rust .venv/ready
 	$(BIN)/maturin develop --locked --quiet --profile dist
 	$(BIN)/python tests/bench/python.py
 
+bench-redis: rust
+	.ci/need redis
+	cargo bench --locked --profile dist -p unstale-feeds --bench redis
+
+bench-debezium: rust
+	.ci/need python
+	cargo bench --locked --profile dist -p unstale-feeds --bench debezium
+
 bench-postgres: rust
 	.ci/need postgres
 	cargo bench --locked --profile dist -p unstale-feeds --bench postgres
+
+NODE_TESTS := bindings/node/tests
+SQLITE_ADDON := $(NODE_TESTS)/node_modules/better-sqlite3/build/Release/better_sqlite3.node
+
+lint-node: node_modules $(JS_RUNNER)/node_modules
+	$(BIOME) ci --error-on-warnings
+	node_modules/.bin/tsc --project bindings/node --noEmit
+
+test-node: dist-node $(SQLITE_ADDON)
+	.ci/need postgres kafka
+	node --test --test-concurrency=2 --test-reporter=spec $(NODE_TESTS)/*.test.js
+	node --test-reporter=spec $(NODE_TESTS)/install.js
+
+dist-node: rust node_modules
+	mkdir -p dist
+	rm -f dist/unstale-*.tgz
+	npm pack --loglevel=warn --pack-destination dist
+
+bench-node: dist-node $(NODE_TESTS)/node_modules
+	.ci/need postgres
+	node --expose-gc $(NODE_TESTS)/bench.js
+
+test-redis: develop dist-node $(SQLITE_ADDON)
+	.ci/need postgres redis openssl
+	cargo test --locked -p unstale-feeds -p unstale-cli --test redis
+	$(BIN)/pytest tests/redis
+
+node_modules: package-lock.json
+$(NODE_TESTS)/node_modules: $(NODE_TESTS)/package-lock.json
+node_modules $(NODE_TESTS)/node_modules:
+	.ci/need node
+	npm --prefix $(@D) ci --ignore-scripts --loglevel=error
+	touch $@
+
+# With Node's own headers if it has them, so that nothing is downloaded. -O0 saves minutes.
+$(SQLITE_ADDON): $(NODE_TESTS)/node_modules
+	.ci/need node-gyp
+	home=$$(node -p 'path.resolve(process.execPath, "../..")'); \
+	CFLAGS=-O0 CXXFLAGS=-O0 npm --prefix $</better-sqlite3 run --silent build-release -- \
+		--jobs=2 --silent $$(test -f "$$home/include/node/node.h" && echo "--nodedir=$$home")
 
 # Builds the Python package into .venv.
 develop: rust .venv/ready

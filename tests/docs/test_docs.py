@@ -33,6 +33,10 @@ conn.execute("create table item (id int primary key, cents int); insert into ite
     run_samples("docs/postgres.md", prelude)
 
 
+def test_debezium_samples_run(kafka):
+    run_samples("docs/debezium.md", f"brokers = {kafka.address!r}")
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
     for path, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text()):

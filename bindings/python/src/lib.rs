@@ -32,7 +32,7 @@ mod _native {
         context::depends_on,
         debezium::{Debezium, connect_kafka},
         fast_calls::fast_get,
-        feed::{Barrier, Feed, run_command},
+        feed::{Announcement, Barrier, Feed, run_command},
         function::Function,
         logs::close_logs,
         read_through::{AsyncRead, Step},

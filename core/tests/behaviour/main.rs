@@ -2,11 +2,13 @@
 
 mod audit;
 mod bounds;
+mod bus;
 mod changes;
 mod eviction;
 mod history;
 mod loads;
 mod own_puts;
+mod permits;
 mod savepoints;
 mod settling;
 mod support;

@@ -12,7 +12,7 @@ use unstale_feeds::KafkaFeed;
 pub(crate) struct Settings {
     /// Topics to read; * stands for any text
     #[arg(long = "topic", value_name = "TOPIC", env = "UNSTALE_TOPICS")]
-    #[arg(num_args = 1.., value_delimiter = ',')]
+    #[arg(num_args = 1.., value_delimiter = ',', conflicts_with = "tables")]
     topics: Vec<String>,
     /// A table's key columns in order, for events that come with no message key
     #[arg(long = "key", value_name = "TABLE=COLUMN,...", value_parser = parse_key)]
@@ -30,9 +30,7 @@ impl Settings {
     /// Whether these, or the `url`, ask for Kafka.
     pub(crate) fn is_chosen(&self, url: Option<&str>) -> bool {
         let is_kafka = |url: &str| url.starts_with("kafka://") || url.starts_with("kafka+tls://");
-        url.map_or(!self.topics.is_empty(), |url| {
-            is_kafka(url) || (!self.topics.is_empty() && !url.contains("://"))
-        })
+        !self.topics.is_empty() || url.is_some_and(is_kafka)
     }
 
     /// `--topic` takes several values, so it also takes a URL that comes after it.

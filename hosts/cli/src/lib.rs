@@ -1,6 +1,9 @@
 //! The `unstale` command, as a library so that the Python wheel can carry it too.
 
 mod doctor;
+mod kafka;
+mod monitor;
+mod relay;
 mod tail;
 
 use std::ffi::OsString;
@@ -20,13 +23,19 @@ enum Command {
     /// Check that a database can feed a cache, and print the fixes. Changes nothing.
     Doctor(Source),
     /// Print invalidations as they come. Like any feed, it adds the tables to the publication.
+    ///
+    /// With --topic, URL names Kafka brokers: host:port, or a kafka:// or kafka+tls:// URL.
     Tail {
         #[command(flatten)]
         source: Source,
         /// Print one JSON object a line
         #[arg(long)]
         json: bool,
+        #[command(flatten)]
+        kafka: kafka::Settings,
     },
+    /// Publish a database's changes on a Redis stream, so that any number of nodes share one slot.
+    Relay(relay::Settings),
 }
 
 #[derive(Args)]
@@ -58,7 +67,11 @@ fn may_hold_password(argument: &str) -> bool {
 pub fn run(arguments: Vec<OsString>) -> u8 {
     let outcome = match Command::try_parse_from(&arguments) {
         Ok(Command::Doctor(source)) => doctor::run(&source.into_feed()),
-        Ok(Command::Tail { source, json }) => tail::run(&source.into_feed(), json),
+        Ok(Command::Tail { source, json, kafka }) if kafka.is_chosen(source.url.as_deref()) => {
+            tail::run(|| kafka.connect(source.url.as_deref()), json)
+        }
+        Ok(Command::Tail { source, json, .. }) => tail::run(|| source.into_feed().connect(), json),
+        Ok(Command::Relay(settings)) => relay::run(settings),
         Err(help) if !help.use_stderr() => help.print().map(|()| SUCCESS),
         Err(error) => {
             let secrets = arguments.iter().map(|argument| argument.to_string_lossy());
@@ -77,6 +90,12 @@ pub fn run(arguments: Vec<OsString>) -> u8 {
             FAILURE
         }
     })
+}
+
+fn log_to_stderr() {
+    unstale_feeds::forward_logs(|level, message| {
+        complain(format_args!("{}: {message}", level.as_str().to_lowercase()))
+    });
 }
 
 /// Unlike `eprintln!`, does not panic if there is nowhere to write.

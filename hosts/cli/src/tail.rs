@@ -8,17 +8,14 @@ use std::time::SystemTime;
 
 use serde_json::{Value, json};
 use unstale::raw::{Event, Subscriber};
-use unstale::{Tag, TagKind};
-use unstale_feeds::{PostgresFeed, forward_logs};
+use unstale::{Feed, FeedError, Tag, TagKind};
 
-use crate::complain;
+use crate::log_to_stderr;
 
 /// Runs until it is interrupted or its output is closed.
-pub(crate) fn run(feed: &PostgresFeed, json: bool) -> io::Result<u8> {
-    forward_logs(|level, message| {
-        complain(format_args!("{}: {message}", level.as_str().to_lowercase()))
-    });
-    let feed = feed.connect().map_err(io::Error::other)?;
+pub(crate) fn run(connect: impl FnOnce() -> Result<Feed, FeedError>, json: bool) -> io::Result<u8> {
+    log_to_stderr();
+    let feed = connect().map_err(io::Error::other)?;
     let (failed, failure) = channel();
     let printer: Arc<dyn Subscriber> = Arc::new(Printer { json, is_ready: false.into(), failed });
     feed.hub().subscribe(&printer);

@@ -12,8 +12,8 @@
 //! Each feed is a cargo feature and runs on a thread of its own, so it needs no async runtime.
 //! Feeds log to `tracing`, with the target `unstale`.
 
-// With no feed chosen, nothing uses what they share.
-#![cfg_attr(not(feature = "postgres"), allow(dead_code))]
+// No one feed uses all that they share.
+#![cfg_attr(not(all(feature = "postgres", feature = "redis")), allow(dead_code))]
 
 #[cfg(feature = "debezium")]
 mod debezium;
@@ -25,6 +25,8 @@ mod logs;
 #[cfg(feature = "postgres")]
 mod postgres;
 mod reactor;
+#[cfg(feature = "redis")]
+mod redis;
 mod worker;
 
 #[cfg(feature = "debezium")]
@@ -39,10 +41,19 @@ pub use kafka::KafkaFeed;
 pub use logs::forward_logs;
 #[cfg(feature = "postgres")]
 pub use postgres::PostgresFeed;
+#[cfg(feature = "redis")]
+pub use redis::RedisFeed;
+#[cfg(feature = "redis")]
+#[doc(hidden)]
+pub use redis::{Relay, RelayStats};
 
 #[cfg(all(doctest, feature = "postgres"))]
 #[doc = include_str!("../../../docs/postgres.md")]
 struct Manual;
+
+#[cfg(all(doctest, feature = "kafka"))]
+#[doc = include_str!("../../../docs/debezium.md")]
+struct DebeziumManual;
 
 /// Property tests try the same cases on every run.
 #[cfg(test)]

@@ -4,7 +4,7 @@ from ._cache import Cache
 from ._debezium import DebeziumFeed, KafkaFeed
 from ._decorator import CachedFunction
 from ._errors import Error, FeedError, LimitError, TransactionError, UnknownTableError
-from ._feeds import Feed, PostgresFeed
+from ._feeds import Feed, PostgresFeed, RedisFeed
 from ._native import VERSION as _VERSION
 from ._native import Tag, Ticket, Transaction, depends_on, row, table
 from ._records import Explanation, Stats
@@ -22,6 +22,7 @@ __all__ = [
     "KafkaFeed",
     "LimitError",
     "PostgresFeed",
+    "RedisFeed",
     "Stats",
     "Tag",
     "Ticket",

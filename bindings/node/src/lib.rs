@@ -1,0 +1,21 @@
+//! The native part of the Node package. `lib/native.ts` declares what it exports.
+//!
+//! Values stay in JavaScript, in numbered slots, and the core holds a [`slots::Slot`] for each.
+//! State is passed as externals to plain functions, which cost less to call than methods.
+
+// napi registers nothing in a test build, which `clippy --all-targets` makes all the same.
+#![cfg_attr(test, allow(dead_code))]
+
+mod block;
+mod bus;
+mod debezium;
+mod errors;
+mod feed;
+mod predicate;
+mod read;
+mod shared;
+mod slots;
+mod store;
+mod tags;
+mod testing;
+mod write;
