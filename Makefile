@@ -108,7 +108,7 @@ bench-node: dist-node $(NODE_TESTS)/node_modules
 	node --expose-gc $(NODE_TESTS)/bench.js
 
 test-redis: develop dist-node $(SQLITE_ADDON)
-	.ci/need postgres redis openssl
+	.ci/need postgres redis kafka openssl
 	cargo test --locked -p unstale-feeds -p unstale-cli --test redis
 	$(BIN)/pytest tests/redis
 
