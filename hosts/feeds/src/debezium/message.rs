@@ -149,9 +149,15 @@ impl<'a> Source<'a> {
             "collection" | "ns" => (self.table, self.has_collection) = (value, true),
             "connector" => self.connector = value,
             "db" => self.database = value,
-            "txId" | "txid" => self.transaction = value,
+            "txId" => self.transaction = value,
+            // A CloudEvent can have both, and this one is null without transaction metadata.
+            "txid" if self.transaction.is_null() => self.transaction = value,
             _ => {}
         }
+    }
+
+    pub fn names_connector(&self) -> bool {
+        !self.connector.is_null()
     }
 
     pub fn is_mongodb(&self) -> bool {

@@ -94,7 +94,7 @@ impl Reader {
                 (flattened_table(message.payload, topic), [message.payload, Json::default()])
             }
             Shape::Envelope(op) => match (&*op, named.or_else(of_topic)) {
-                ("m", _) => return Ok(()),
+                ("m", _) if message.source.names_connector() => return Ok(()),
                 ("c" | "u" | "d" | "r", table) => {
                     // A snapshot's transaction wrote nothing.
                     outcome.source_id = if op == "r" { None } else { message.source.id() };

@@ -62,7 +62,7 @@ impl Batch<'_> {
             let mut fields = Decoder(input.varint_bytes()?);
             let (_attributes, _time, delta) = (fields.take(1)?, fields.varint()?, fields.varint()?);
             let (key, value) = (fields.varint_bytes()?, fields.varint_bytes()?);
-            if self.base.checked_add(delta).ok_or_else(malformed)? >= start {
+            if self.base.checked_add(delta).filter(|_| delta >= 0).ok_or_else(malformed)? >= start {
                 record(key, value);
             }
             Ok(())

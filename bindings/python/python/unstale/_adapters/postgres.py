@@ -78,7 +78,10 @@ class _PostgresAdapter(Adapter):
         if not is_marked:
             return Health.ENDED, None
         # The log carries 32-bit ids.
-        return Health.OPEN, None if xid is None else f"postgres:{started}:{oid}:{xid % 2**32}@{name}"
+        return (
+            Health.OPEN,
+            None if xid is None else f"postgres:{started}:{oid}:{xid % 2**32}@{name}",
+        )
 
     def was_refused(self, error: BaseException) -> bool:
         state = getattr(error, "sqlstate", None) or getattr(error, "pgcode", None)
