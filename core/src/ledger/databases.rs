@@ -9,9 +9,8 @@
 //! The first form teaches a cache which database a name stands for, and the third is then read as
 //! the second. A name that the cache has seen on two databases stands for neither.
 
-use alloc::collections::BTreeMap;
-use alloc::format;
 use alloc::string::String;
+use alloc::vec::Vec;
 
 use crate::Time;
 use crate::limits::OWN_MARK_LIFESPAN;
@@ -32,10 +31,12 @@ pub(crate) fn by_name_only(source_id: &str) -> Option<(&str, &str)> {
     source_id.strip_prefix("postgres@")?.rsplit_once(':')
 }
 
+/// Sorted by name.
 #[derive(Default)]
-pub(crate) struct Databases(BTreeMap<String, Database>);
+pub(crate) struct Databases(Vec<Database>);
 
 struct Database {
+    name: String,
     /// A source id up to its xid.
     instance: String,
     /// When the marks of the name's previous holder have expired. `None` from a change of holder
@@ -47,19 +48,27 @@ impl Databases {
     /// Notes that this process is about to commit the transaction `id` to a database called `name`.
     pub(crate) fn learn(&mut self, id: &str, name: &str) {
         let Some((instance, _)) = id.rsplit_once(':') else { return };
-        let undisputed_from = match self.0.get(name) {
-            Some(known) if known.instance == instance => return,
-            Some(_) => None,
-            None if self.0.len() >= MAX_NAMES => return,
-            None => Some(Time(0)),
+        let new = |undisputed_from| Database {
+            name: name.into(),
+            instance: instance.into(),
+            undisputed_from,
         };
-        self.0.insert(name.into(), Database { instance: instance.into(), undisputed_from });
+        match self.find(name) {
+            Ok(at) if self.0[at].instance != instance => self.0[at] = new(None),
+            Err(at) if self.0.len() < MAX_NAMES => self.0.insert(at, new(Some(Time(0)))),
+            _ => {}
+        }
     }
 
     /// The full id of a transaction, if its database's name leaves no doubt.
     pub(crate) fn resolve(&mut self, name: &str, xid: &str, now: Time) -> Option<String> {
-        let database = self.0.get_mut(name)?;
+        let at = self.find(name).ok()?;
+        let database = &mut self.0[at];
         let from = *database.undisputed_from.get_or_insert(now.after(OWN_MARK_LIFESPAN));
-        (from <= now).then(|| format!("{}:{xid}", database.instance))
+        (from <= now).then(|| [&database.instance, ":", xid].concat())
+    }
+
+    fn find(&self, name: &str) -> Result<usize, usize> {
+        self.0.binary_search_by(|database| database.name.as_str().cmp(name))
     }
 }

@@ -5,8 +5,10 @@ import java.util.ArrayList;
 import java.util.HashMap;
 import java.util.List;
 import java.util.Map;
+import java.util.Optional;
 import java.util.concurrent.Future;
 import org.apache.kafka.clients.admin.Admin;
+import org.apache.kafka.clients.admin.NewPartitionReassignment;
 import org.apache.kafka.clients.admin.NewPartitions;
 import org.apache.kafka.clients.admin.NewTopic;
 import org.apache.kafka.clients.admin.RecordsToDelete;
@@ -20,11 +22,11 @@ import org.apache.kafka.common.serialization.StringSerializer;
  * "done" to each.
  *
  * <pre>
- * create TOPIC PARTITIONS | grow TOPIC PARTITIONS | delete TOPIC | trim TOPIC
+ * create TOPIC PARTITIONS | grow TOPIC PARTITIONS | delete TOPIC | trim TOPIC | move TOPIC BROKER
  * send TOPIC PARTITION CODEC KEY VALUE [KEY VALUE ...]
  * </pre>
  *
- * An empty key or value is null. The codec "transaction" sends in a transaction, uncompressed.
+ * Trim and move act on partition 0. An empty key or value is null. The codec "transaction" sends in a transaction, uncompressed.
  */
 public class Client {
     public static void main(String[] arguments) throws Exception {
@@ -43,17 +45,22 @@ public class Client {
 
     static void administer(Map<String, Object> settings, String[] words) throws Exception {
         var topic = words[1];
-        int count = words.length > 2 ? Integer.parseInt(words[2]) : 0;
+        int number = words.length > 2 ? Integer.parseInt(words[2]) : 0;
         try (var admin = Admin.create(settings)) {
             var outcome = switch (words[0]) {
-                case "create" -> admin.createTopics(List.of(new NewTopic(topic, count, (short) 1))).all();
-                case "grow" -> admin.createPartitions(Map.of(topic, NewPartitions.increaseTo(count))).all();
+                case "create" -> admin.createTopics(List.of(new NewTopic(topic, number, (short) 1))).all();
+                case "grow" -> admin.createPartitions(Map.of(topic, NewPartitions.increaseTo(number))).all();
                 case "delete" -> admin.deleteTopics(List.of(topic)).all();
                 case "trim" -> admin.deleteRecords(
                         Map.of(new TopicPartition(topic, 0), RecordsToDelete.beforeOffset(-1))).all();
+                case "move" -> admin.alterPartitionReassignments(Map.of(
+                        new TopicPartition(topic, 0), Optional.of(new NewPartitionReassignment(List.of(number))))).all();
                 default -> throw new IllegalArgumentException(words[0]);
             };
             outcome.get();
+            while (!admin.listPartitionReassignments().reassignments().get().isEmpty()) {
+                Thread.sleep(20);
+            }
         }
     }
 

@@ -102,6 +102,7 @@ fn a_feed_follows_a_broker() {
     serves_only_while_the_connector_beats(broker);
     signs_in(broker);
     clears_after_a_restart_and_notices_a_shorter_log(broker);
+    follows_a_partition_to_another_broker(broker);
 }
 
 fn reads_every_partition_from_the_end_in_every_codec(broker: &mut Broker) {
@@ -245,6 +246,25 @@ fn clears_after_a_restart_and_notices_a_shorter_log(broker: &mut Broker) {
     cut.expect_clear(1);
     assert!(was_logged("cut.item were lost, so the cache will be cleared: a new leader"));
     assert!(!was_logged("whole.item were lost"));
+}
+
+fn follows_a_partition_to_another_broker(broker: &mut Broker) {
+    broker.order(&["create", "moved.item", "2"]);
+    broker.control("grow", &[]);
+    let node = Node::new(&settings(&broker.plain, "moved.item"));
+    let mut leaders = ["2", "1"].into_iter().cycle();
+    // On a slow machine a move can count as an outage, and clear.
+    eventually("a move with no clear", || {
+        let gaps = node.cache.stats().gaps;
+        send(broker, "moved.item", "0", "none", 1..2);
+        broker.order(&["move", "moved.item", leaders.next().unwrap()]);
+        send(broker, "moved.item", "0", "none", 2..3);
+        send(broker, "moved.item", "1", "none", 3..4);
+        let (evicted, has_resumed) = (node.evicted(), node.cache.stats().gaps == gaps);
+        assert_eq!(evicted, if has_resumed { 1..4 } else { 0..10 }.collect::<Vec<_>>());
+        has_resumed
+    });
+    assert!(!was_logged("moved.item were lost"));
 }
 
 #[test]
