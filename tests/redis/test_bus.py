@@ -219,6 +219,15 @@ def test_loss_clears(start_redis, node, lose):
     assert fill(cache) and "k" in cache
 
 
+def test_unreadable_entries_are_reported_once(node, redis, caplog):
+    cache = node()
+    for _ in range(3):
+        redis("XADD", "unstale", "*", "m", "1:2,")
+        settle(cache)
+    eventually(lambda: "cannot read" in caplog.text)
+    assert (caplog.text.count("cannot read"), cache.stats().gaps) == (1, 3)
+
+
 def test_silence_leads_to_bypass_and_then_a_clear(node, redis):
     cache = node()
     assert fill(cache)

@@ -19,6 +19,7 @@ const JOIN: &str = include_str!("join.lua");
 /// How long one read blocks in the server. Its end shows that the connection is alive.
 const BLOCK: Duration = Duration::from_secs(1);
 const READ_COUNT: &[u8] = b"512";
+const UNREADABLE: &str = "clears its caches at each entry that it cannot read. Is a newer unstale writing to the stream?";
 const NO_RELAY: &str = "no relay has answered. Is `unstale relay` running on this stream, and does it reach its source?";
 
 /// A question about where the stream ends.
@@ -48,6 +49,7 @@ struct Session<'a> {
     next_probe: Instant,
     /// Since when a proof has been awaited from a relay.
     unproved_since: Option<Instant>,
+    has_met_unreadable: bool,
 }
 
 impl From<Lost> for Fault {
@@ -134,6 +136,7 @@ impl<'a> Session<'a> {
             last_asked: Time(0),
             next_probe: now,
             unproved_since: None,
+            has_met_unreadable: false,
         };
         port.outlet().connect(session.commands.clone());
         session.carry_out();
@@ -207,10 +210,9 @@ impl<'a> Session<'a> {
             };
             let is_unreadable = message.is_none();
             self.follower.entry(position(id)?, message, now)?;
-            if is_unreadable {
-                self.context.warn(
-                    "an entry of its stream cannot be read. Is a newer unstale writing to it?",
-                );
+            if is_unreadable && !std::mem::replace(&mut self.has_met_unreadable, true) {
+                let name = self.context.port.name();
+                tracing::warn!(target: "unstale", "{name} {UNREADABLE}");
             }
             self.carry_out();
         }
