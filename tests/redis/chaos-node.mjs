@@ -31,7 +31,7 @@ for (;;) {
   seen.push({ floor: await truth(), at: performance.now() });
   while (seen.length > 1 && seen[1].at < performance.now() - maxLagMs) seen.shift();
   counts.too_stale += await countBelow(seen[0].floor);
-  if (Math.random() < 0.03) {
+  if (Date.now() % 1000 < 300) {
     const floor = await truth();
     try {
       await cache.sync({ timeoutMs: 50 });

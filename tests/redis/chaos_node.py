@@ -42,11 +42,11 @@ def write():
 def check(counts, seen):
     """Versions only grow, so what the database showed `max_lag` ago is a floor for every read."""
     seen.append((truth(), time.monotonic()))
-    while seen[1][1] < time.monotonic() - float(max_lag):
+    while len(seen) > 1 and seen[1][1] < time.monotonic() - float(max_lag):
         seen.popleft()
     counts["too_stale"] += sum(read(item) < seen[0][0][item] for item in ITEMS)
-    # Seldom, so that most proofs are the ones that come unasked.
-    if random.random() < 0.03:
+    # All readers leave off together, so that proofs must also come without a caller.
+    if time.time() % 1 < 0.3:
         floor = truth()
         try:
             cache.sync(0.05)

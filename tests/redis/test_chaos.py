@@ -89,4 +89,4 @@ def test_no_read_is_staler_than_promised(redis, relay, spawn, database_url, conn
         print(counts)
         assert (counts["too_stale"], counts["stale_after_sync"]) == (0, 0)
         assert counts["versions"] == truth
-        assert counts["gaps"] >= 4
+        assert counts["gaps"] >= 4 and counts["syncs"] > 0

@@ -91,6 +91,7 @@ fn measure(nodes: usize) {
 
     let (mut feed, mut bare, mut prepares) = (Vec::new(), Vec::new(), Vec::new());
     let (append, mut cpu) = (format!("XADD bare * m {}", "x".repeat(64)), 0.0);
+    let rest = REST * nodes.div_ceil(8) as u32;
     for _ in 0..ROUNDS {
         for peer in &peers {
             peer.fill("k", 1, &peer.ticket(), [row("item", 1)]).unwrap();
@@ -102,7 +103,7 @@ fn measure(nodes: usize) {
             transaction.prepare(None).unwrap();
             prepares.push(began.elapsed());
             // The database's COMMIT would go here.
-            sleep(REST * nodes.div_ceil(8) as u32);
+            sleep(rest);
             let began = Instant::now();
             transaction.commit().unwrap();
             feed.push(evictions.recv().unwrap() - began);
@@ -110,6 +111,8 @@ fn measure(nodes: usize) {
         });
         cpu -= cpu_us(&mut monitor, || ());
         assert!(peers.iter().all(|peer| peer.stats().entries == 0));
+        // The same rest, since waking an idle core is much of either trip.
+        sleep(rest);
         let began = Instant::now();
         client.call(&append);
         bare.push(reads.recv().unwrap() - began);
