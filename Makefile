@@ -104,8 +104,8 @@ node_modules $(NODE_TESTS)/node_modules:
 $(SQLITE_ADDON): $(NODE_TESTS)/node_modules
 	.ci/need node-gyp
 	home=$$(node -p 'path.resolve(process.execPath, "../..")'); \
-	CFLAGS=-O0 CXXFLAGS=-O0 npm --prefix $</better-sqlite3 run --silent build-release -- \
-		--jobs=2 --silent $$(test -f "$$home/include/node/node.h" && echo "--nodedir=$$home")
+	CFLAGS=-O0 CXXFLAGS='-O0 -w' npm --prefix $</better-sqlite3 run --silent build-release -- \
+		--jobs=2 --silent $$(test -f "$$home/include/node/node.h" && echo "--nodedir=$$home") >/dev/null
 
 # Builds the Python package into .venv.
 develop: rust .venv/ready
