@@ -224,6 +224,12 @@ impl<L: Locks> Load<L> {
         self.0.sources.write().as_mut().map_or(Ok(()), |sources| sources.give(tags))
     }
 
+    /// The sum of `weigh` over its tags so far, those passed up by nested reads included. `weigh`
+    /// runs under a lock, so it must not run application code.
+    pub fn weigh_tags(&self, weigh: impl Fn(&Tag) -> u64) -> u64 {
+        self.inspect(|sources| sources.tags().map(weigh).sum()).unwrap_or(0)
+    }
+
     /// Ends the load without a value. Its dependencies still pass up, since the outer loader may
     /// build on the failure. Does nothing if the load is over.
     pub fn cancel(&self) {
