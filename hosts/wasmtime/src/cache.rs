@@ -63,7 +63,9 @@ impl Cache {
                 }
             }))
         })?;
-        Ok(hit.flatten().map_or_else(|| Lookup::Miss(Load(Owned::new(self.host(), load))), Lookup::Hit))
+        Ok(hit
+            .flatten()
+            .map_or_else(|| Lookup::Miss(Load(Owned::new(self.host(), load))), Lookup::Hit))
     }
 
     /// Takes a ticket for [`fill`](Self::fill). Call it before reading the database.
@@ -147,7 +149,8 @@ impl Cache {
             });
             begun.transpose()?;
             let began_after = state.registry.broadcasts;
-            let record = TransactionRecord { status: Status::Active, broadcasts: false, began_after };
+            let record =
+                TransactionRecord { status: Status::Active, broadcasts: false, began_after };
             state.registry.transactions.insert(id, record);
             Ok(Transaction { host: self.host().clone(), id })
         })

@@ -44,7 +44,10 @@ impl CacheComponent {
 }
 
 fn unusable(source: impl fmt::Display, cause: &wasmtime::Error) -> Error {
-    Error::new(ErrorKind::Other, format!("cannot load the unstale component from {source}: {cause:#}"))
+    Error::new(
+        ErrorKind::Other,
+        format!("cannot load the unstale component from {source}: {cause:#}"),
+    )
 }
 
 impl fmt::Debug for CacheComponent {

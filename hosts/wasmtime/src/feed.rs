@@ -18,7 +18,8 @@ impl Feed {
         host.with(|state| {
             state.registry.feeds.insert(id, FeedRecord { options, cache, proved: None });
             state.run(|instance, registry| {
-                let mut served = registry.caches.keys().filter(|&&cache| registry.feeds[&id].serves(cache));
+                let mut served =
+                    registry.caches.keys().filter(|&&cache| registry.feeds[&id].serves(cache));
                 served.try_for_each(|&cache| instance.attach(cache, id, options).map(drop))
             });
         });

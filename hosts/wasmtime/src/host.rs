@@ -7,11 +7,11 @@ use unstale::raw::core::Clock as _;
 use wasmtime::Engine;
 
 use crate::guest::{Guest, Handle};
-use crate::state::{CacheRecord, Id, Scope, State};
+use crate::state::{CacheRecord, Id, Owner, Scope, State};
 use crate::types::Size;
 use crate::{
     Cache, CacheComponent, CacheOptions, Error, ErrorKind, Feed, FeedOptions, Instant, ManualClock,
-    PluginContext, PluginLimits, Tag,
+    PluginContext, PluginLimits, Tag, Transaction, TransactionOptions,
 };
 
 /// The bounds on a [`Host`]'s instance. Going over either is a trap, which empties every cache.
@@ -71,7 +71,14 @@ impl Host {
     /// The host's own cache of this name, made with `options` if there is none. No plugin can
     /// reach it. Its `max_bytes` defaults to a quarter of the memory limit.
     pub fn open(&self, name: &str, options: CacheOptions) -> Cache {
-        self.open_for(None, name, options, usize::MAX).expect("no host has that many caches")
+        self.open_for(Owner::Host, name, options, usize::MAX).expect("no host has that many caches")
+    }
+
+    /// Begins a transaction that any cache can join, for a host with no cache of its own.
+    pub fn begin(&self, options: TransactionOptions) -> Transaction {
+        // The contract begins transactions on a cache. No plugin or caller can name this one.
+        let any = self.open_for(Owner::Nobody, "", CacheOptions::default(), 1);
+        any.and_then(|cache| cache.begin(options).ok()).expect("a plain handle can always begin")
     }
 
     /// The key space of the plugin called `name`. Instances that run the same plugin on several
@@ -145,18 +152,22 @@ impl Host {
     /// `None` if the cache would be one more than `max_caches`.
     pub(crate) fn open_for(
         &self,
-        plugin: Option<&str>,
+        owner: Owner,
         name: &str,
         mut options: CacheOptions,
         max_caches: usize,
     ) -> Option<Cache> {
         options.max_bytes.get_or_insert(self.0.share as u64);
         let id = self.with(|state| {
-            let owned = || state.registry.caches_of(plugin);
+            let owned = || state.registry.caches_of(&owner);
             let found = owned().find(|(_, cache)| cache.name.as_deref() == Some(name));
-            let id = found.map(|(id, _)| id).or_else(|| (owned().count() < max_caches).then(Id::new))?;
-            let record = state.registry.caches.entry(id).or_insert_with(|| {
-                CacheRecord { plugin: plugin.map(Into::into), name: Some(name.into()), options, openings: 0 }
+            let id =
+                found.map(|(id, _)| id).or_else(|| (owned().count() < max_caches).then(Id::new))?;
+            let record = state.registry.caches.entry(id).or_insert_with(|| CacheRecord {
+                owner,
+                name: Some(name.into()),
+                options,
+                openings: 0,
             });
             record.openings += 1;
             state.run(|instance, registry| instance.open(id, registry));
@@ -189,12 +200,13 @@ impl Host {
         })
     }
 
-    pub(crate) fn clear_plugin(&self, plugin: &str) {
+    pub(crate) fn clear_all_of(&self, owner: &Owner) {
         self.with(|state| {
             state.run(|instance, registry| {
-                registry.caches_of(Some(plugin)).try_for_each(|(cache, _)| {
+                registry.caches_of(owner).try_for_each(|(cache, _)| {
                     let scope = Scope { cache, transaction: None, load: None };
-                    Ok(instance.change(scope, |guest, cache| guest.call(|f| f.clear, (cache,)))??)
+                    Ok(instance
+                        .change(scope, |guest, cache| guest.call(|f| f.clear, (cache,)))??)
                 })
             })
         });

@@ -20,7 +20,10 @@ impl Transaction {
     ///
     /// If `cache` belongs to another host.
     pub fn join(&self, cache: &Cache) -> Cache {
-        assert!(self.host.is(cache.host()), "the transaction and the cache belong to different hosts");
+        assert!(
+            self.host.is(cache.host()),
+            "the transaction and the cache belong to different hosts"
+        );
         cache.in_transaction(self.id)
     }
 

@@ -8,7 +8,7 @@ use wasmtime::error::Context;
 use wasmtime::{Result, ensure};
 
 use crate::sandbox::MemoryMeter;
-use crate::state::{Id, Status};
+use crate::state::{Id, Owner, Status};
 use crate::{Cache, Error, ErrorKind, Host, Load, PluginLimits, Savepoint, Ticket, Transaction};
 
 /// Room for the deepest savepoints, and little enough that a plugin cannot fill the cache's memory.
@@ -62,14 +62,15 @@ impl PluginContext {
     /// read the database in another transaction.
     pub(super) fn end_call(&mut self) {
         self.call = None;
-        for (_, held) in self.handles.iter_mut().filter(|(_, held)| !matches!(held, Held::Cache(_))) {
+        for (_, held) in self.handles.iter_mut().filter(|(_, held)| !matches!(held, Held::Cache(_)))
+        {
             if let Held::Transaction(transaction) = std::mem::replace(held, Held::Expired)
                 && let Some(status) = transaction.status()
             {
                 tracing::warn!("the plugin {:?} left a transaction open", self.name);
                 // Its COMMIT may have run. It sends no more, so the fences need not stay.
                 if status == Status::Prepared {
-                    self.host.clear_plugin(&self.name);
+                    self.host.clear_all_of(&Owner::Plugin(self.name.clone()));
                 }
                 // It is open, so it cannot refuse.
                 let _ = transaction.rollback();
@@ -110,7 +111,10 @@ impl PluginContext {
     }
 
     pub(super) fn release_handle<T: 'static>(&mut self, handle: &Resource<T>) -> Result<()> {
-        self.handles.try_remove(handle.rep() as usize).map(drop).context("the cache handle is unknown")
+        self.handles
+            .try_remove(handle.rep() as usize)
+            .map(drop)
+            .context("the cache handle is unknown")
     }
 }
 

@@ -5,7 +5,7 @@ use wasmtime::component::Resource;
 use wasmtime::{Result, bail};
 
 use super::context::{Held, PluginContext};
-use crate::state::Id;
+use crate::state::{Id, Owner};
 use crate::types::{Size, wit};
 use crate::{
     Cache, CacheOptions, Error, ErrorKind, Lookup, Milliseconds, Predicate, Stats, Tag,
@@ -100,7 +100,9 @@ impl wit::HostCache for PluginContext {
             return answer(Err(Error::new(ErrorKind::Limit, message)));
         }
         let max_caches = self.limits.max_caches;
-        let Some(cache) = self.host.open_for(Some(&self.name), &name, options, max_caches) else {
+        let Some(cache) =
+            self.host.open_for(Owner::Plugin(self.name.clone()), &name, options, max_caches)
+        else {
             let message =
                 format!("the host lets this plugin have {max_caches} caches; close and drop one");
             return answer(Err(Error::new(ErrorKind::Limit, message)));
@@ -163,7 +165,12 @@ impl wit::HostCache for PluginContext {
         answer(cache.put(&key, &value, &tags, ttl))
     }
 
-    fn invalidate(&mut self, cache: Resource<wit::Cache>, keys: Vec<String>, tags: Vec<Tag>) -> Answer {
+    fn invalidate(
+        &mut self,
+        cache: Resource<wit::Cache>,
+        keys: Vec<String>,
+        tags: Vec<Tag>,
+    ) -> Answer {
         let cache = self.cache(&cache)?;
         let fits = self.can_invalidate(&cache, keys.size() + tags.size())?;
         answer(if fits { cache.invalidate(&keys, &tags) } else { cache.clear() })
@@ -186,7 +193,8 @@ impl wit::HostCache for PluginContext {
     ) -> Answer<Resource<wit::Transaction>> {
         // Its commit would publish what the host's transaction has yet to commit.
         if self.host_transaction()?.is_some() {
-            let message = "this call runs in the host's transaction, which all its cache calls join";
+            let message =
+                "this call runs in the host's transaction, which all its cache calls join";
             return answer(Err(Error::new(ErrorKind::Transaction, message)));
         }
         let transaction = accepted!(self.plain_cache(&cache)?.begin(options));
@@ -220,12 +228,19 @@ impl wit::HostTransaction for PluginContext {
         self.hold(Held::Cache(joined))
     }
 
-    fn savepoint(&mut self, transaction: Resource<wit::Transaction>) -> Answer<Resource<wit::Savepoint>> {
+    fn savepoint(
+        &mut self,
+        transaction: Resource<wit::Transaction>,
+    ) -> Answer<Resource<wit::Savepoint>> {
         let savepoint = accepted!(live!(self, Transaction, transaction).savepoint());
         self.hold(Held::Savepoint(savepoint)).map(Ok)
     }
 
-    fn prepare(&mut self, transaction: Resource<wit::Transaction>, source_id: Option<String>) -> Answer {
+    fn prepare(
+        &mut self,
+        transaction: Resource<wit::Transaction>,
+        source_id: Option<String>,
+    ) -> Answer {
         let source_id = source_id.filter(|id| matches!(self.spend(id.len()), Ok(Ok(()))));
         answer(live!(self, Transaction, transaction).prepare(source_id.as_deref()))
     }

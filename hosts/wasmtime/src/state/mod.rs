@@ -10,7 +10,7 @@ mod registry;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 pub(crate) use instance::{Ending, Instance, Scope};
-pub(crate) use registry::{CacheRecord, FeedRecord, Registry, Status, TransactionRecord};
+pub(crate) use registry::{CacheRecord, FeedRecord, Owner, Registry, Status, TransactionRecord};
 
 use crate::guest::Guest;
 use crate::{CacheComponent, HostOptions};
@@ -38,7 +38,10 @@ pub(crate) struct State {
 }
 
 impl State {
-    pub(crate) fn start(component: &CacheComponent, options: &HostOptions) -> wasmtime::Result<Self> {
+    pub(crate) fn start(
+        component: &CacheComponent,
+        options: &HostOptions,
+    ) -> wasmtime::Result<Self> {
         let registry = Registry::new(options.clock());
         let instance = Some(Instance::new(Guest::start(&component.0, options)?, &registry)?);
         let (component, options) = (component.clone(), options.clone());

@@ -11,9 +11,16 @@ use unstale::raw::core::{Clock as _, Time};
 use super::Id;
 use crate::{CacheOptions, Error, FeedOptions, Instant};
 
+/// Each owner has its own cache names.
+#[derive(PartialEq, Eq)]
+pub(crate) enum Owner {
+    Host,
+    Plugin(String),
+    Nobody,
+}
+
 pub(crate) struct CacheRecord {
-    /// The plugin that it belongs to. The host's own caches have none.
-    pub(crate) plugin: Option<String>,
+    pub(crate) owner: Owner,
     /// `None` once it is closed.
     pub(crate) name: Option<String>,
     pub(crate) options: CacheOptions,
@@ -68,9 +75,9 @@ impl Registry {
         Self { clock, ..Self::default() }
     }
 
-    pub(crate) fn caches_of(&self, plugin: Option<&str>) -> impl Iterator<Item = (Id, &CacheRecord)> {
+    pub(crate) fn caches_of(&self, owner: &Owner) -> impl Iterator<Item = (Id, &CacheRecord)> {
         let caches = self.caches.iter().map(|(id, cache)| (*id, cache));
-        caches.filter(move |(_, cache)| cache.plugin.as_deref() == plugin)
+        caches.filter(move |(_, cache)| cache.owner == *owner)
     }
 
     pub(crate) fn transaction(&mut self, id: Id) -> Result<&mut TransactionRecord, Error> {

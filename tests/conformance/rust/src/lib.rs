@@ -71,20 +71,15 @@ pub fn scenarios() -> Vec<Scenario> {
 
 /// Plays one scenario, up to the first step whose result is not the expected one.
 pub fn play(scenario: &Scenario, surface: &mut impl Surface) -> Result<(), String> {
-    scenario.lines.iter().try_for_each(|Line { place, step, expected }| {
-        let actual = surface.run(step).to_string();
-        if actual == *expected {
-            return Ok(());
-        }
-        Err(format!("{place}: {}: expected `{expected}`, got `{actual}`", scenario.title))
-    })
+    scenario.lines.iter().try_for_each(|line| line.judge(&surface.run(&line.step).to_string()))
 }
 
-/// Plays every scenario on a surface of its own, and panics with a list of those that fail.
-pub fn assert_conforms<S: Surface>(mut new_surface: impl FnMut() -> S) {
+/// Plays every scenario, and panics with a list of those that fail.
+pub fn assert_conforms(mut play: impl FnMut(&Scenario) -> Result<(), String>) {
     let scenarios = scenarios();
-    let failures: Vec<_> =
-        scenarios.iter().filter_map(|scenario| play(scenario, &mut new_surface()).err()).collect();
+    let failure =
+        |scenario: &Scenario| Some(format!("{}: {}", scenario.title, play(scenario).err()?));
+    let failures: Vec<_> = scenarios.iter().filter_map(failure).collect();
     let (failed, all) = (failures.len(), scenarios.len());
     assert!(failed == 0, "{failed} of {all} scenarios failed:\n{}", failures.join("\n"));
 }

@@ -21,10 +21,23 @@ pub struct Scenario {
 pub struct Line {
     /// Its file and line number.
     pub place: String,
+    /// The step as it is written.
+    pub text: String,
     /// What to do.
     pub step: Step,
     /// What must come of it.
     pub expected: String,
+}
+
+impl Line {
+    /// Compares the step's result with the expected one.
+    pub fn judge(&self, actual: &str) -> Result<(), String> {
+        let Self { place, expected, .. } = self;
+        if actual == expected {
+            return Ok(());
+        }
+        Err(format!("{place}: expected `{expected}`, got `{actual}`"))
+    }
 }
 
 type Parsed<T> = Result<T, String>;
@@ -40,7 +53,7 @@ pub fn parse(file: &str, text: &str) -> Parsed<Vec<Scenario>> {
             let (call, expected) = line.split_once(" -> ").unwrap_or((line, "ok"));
             let step = step(call).map_err(|error| format!("{place}: {error}"))?;
             let scenario = scenarios.last_mut().ok_or(format!("{place}: no scenario has begun"))?;
-            scenario.lines.push(Line { place, step, expected: expected.into() });
+            scenario.lines.push(Line { place, text: call.into(), step, expected: expected.into() });
         }
     }
     Ok(scenarios)

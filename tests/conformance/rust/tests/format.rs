@@ -45,5 +45,5 @@ fn play_reports_a_wrong_result() {
     }
     let scenarios = parse("file", "scenario Recall\nget c a -> miss\nget c b -> 1").unwrap();
     let failure = play(&scenarios[0], &mut Forgetful).unwrap_err();
-    assert_eq!(failure, "file:3: Recall: expected `1`, got `miss`");
+    assert_eq!(failure, "file:3: expected `1`, got `miss`");
 }

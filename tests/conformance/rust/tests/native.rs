@@ -11,11 +11,12 @@ use unstale::raw::core::{Changes, FeedOptions, Time};
 use unstale::{Cache, EntryOptions, Error, ManualClock, Savepoint, Ticket, Transaction};
 use unstale_conformance::{
     Action, Entry, FeedEvent, KeyPart, Outcome, Predicate, Settings, Step, Surface, Tag,
+    assert_conforms, play,
 };
 
 #[test]
 fn every_scenario_passes() {
-    unstale_conformance::assert_conforms(Native::default);
+    assert_conforms(|scenario| play(scenario, &mut Native::default()));
 }
 
 /// A cache, or a transaction's handle on one.
