@@ -37,7 +37,7 @@ pub enum Error {
     #[error("the ticket belongs to another cache; take it from the cache that you fill")]
     ForeignTicket,
     /// A loader needs the key that it is loading.
-    #[error("the loader of {key:?} needs that same key, directly or through other loaders")]
+    #[error("the loader of \"{key}\" needs that same key, directly or through other loaders")]
     Cycle {
         /// The key being loaded.
         key: String,

@@ -7,6 +7,7 @@ use alloc::string::String;
 use core::fmt::Write;
 
 use ecow::EcoString;
+use unicase::UniCase;
 
 /// Stands before each part of a key, and is escaped inside one.
 pub(super) const SEPARATOR: char = '\u{1f}';
@@ -114,10 +115,10 @@ fn push_folded(out: &mut EcoString, letter: char) {
         SEPARATOR => out.extend([ESCAPE, '1']),
         ESCAPE => out.extend([ESCAPE, '0']),
         _ if letter.is_ascii() => out.push(letter.to_ascii_lowercase()),
-        // The round trip joins letters with several lower cases, such as final sigma and sharp s.
-        _ => out.extend(
-            letter.to_lowercase().flat_map(char::to_uppercase).flat_map(char::to_lowercase),
-        ),
+        // Folding leaves the dotless i alone, though its capital is the plain I.
+        'ı' => out.push('i'),
+        // The standard library's two case tables would be a sixth of the Wasm component.
+        _ => out.push_str(&UniCase::unicode(letter.encode_utf8(&mut [0; 4])).to_folded_case()),
     }
 }
 
@@ -137,7 +138,8 @@ fn uuid_digits(text: &str) -> Option<String> {
         return None;
     }
     let text = text.to_ascii_lowercase();
-    let text = text.trim_start_matches("urn:").trim_start_matches("uuid:");
+    let text = text.strip_prefix("urn:").unwrap_or(&text);
+    let text = text.strip_prefix("uuid:").unwrap_or(text);
     let digits: String = text.trim_matches(['{', '}']).split('-').collect();
     (digits.len() == 32 && digits.bytes().all(|digit| digit.is_ascii_hexdigit())).then_some(digits)
 }
