@@ -4,7 +4,7 @@ use core::alloc::Layout;
 use core::arch::wasm32::unreachable;
 
 #[global_allocator]
-static ALLOCATOR: dlmalloc::GlobalDlmalloc = dlmalloc::GlobalDlmalloc;
+static ALLOCATOR: talc::wasm::WasmDynamicTalc = talc::wasm::new_wasm_dynamic_allocator();
 
 /// A panic, in practice a failed allocation, is a trap. The host starts a new instance.
 #[panic_handler]
