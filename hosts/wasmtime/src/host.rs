@@ -130,7 +130,8 @@ impl Host {
         let trap = state.unreported.take();
         drop(state);
         if let Some(trap) = trap {
-            tracing::error!("the unstale component trapped, so every cache starts empty: {trap:#}");
+            let cause = crate::sandbox::one_line(&trap);
+            tracing::error!("the unstale component trapped, so every cache starts empty: {cause}");
         }
         result
     }

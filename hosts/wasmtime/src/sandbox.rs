@@ -3,7 +3,7 @@
 use std::thread;
 use std::time::Duration;
 
-use wasmtime::{Config, Engine, ResourceLimiter, Result, ensure};
+use wasmtime::{Config, Engine, ResourceLimiter, Result, WasmBacktrace, ensure};
 
 /// A deadline is overrun by at most two of these.
 const TICK: Duration = Duration::from_millis(10);
@@ -24,6 +24,13 @@ pub(crate) fn ticking_engine(mut config: Config) -> Result<Engine> {
 pub(crate) fn ticks(deadline: Duration) -> u64 {
     // The engine adds this to its epoch, so it must be far from overflowing.
     deadline.as_nanos().div_ceil(TICK.as_nanos()).min(1 << 60) as u64 + 1
+}
+
+/// An error and its causes on one line, without the frames of a Wasm backtrace.
+pub(crate) fn one_line(error: &wasmtime::Error) -> String {
+    let frames = error.downcast_ref::<WasmBacktrace>().map(ToString::to_string);
+    let causes = error.chain().map(ToString::to_string).filter(|text| Some(text) != frames.as_ref());
+    causes.collect::<Vec<_>>().join(": ")
 }
 
 /// Bounds a store's memories and tables together.

@@ -191,11 +191,11 @@ pub enum PluginError {
         deadline: Duration,
     },
     /// It trapped, went over a limit or could not be started, or a host function failed.
-    #[error("the plugin {plugin:?} failed: {cause:#}")]
+    #[error("the plugin {plugin:?} failed: {}", sandbox::one_line(cause))]
     Failed {
         /// The plugin's name.
         plugin: String,
-        /// What wasmtime or the host function said.
+        /// What wasmtime or the host function said, with a backtrace of the plugin.
         cause: wasmtime::Error,
     },
 }

@@ -10,7 +10,7 @@ use crate::support::{host, open};
 
 /// Each way for a call to fail, and what its error says.
 const FAULTS: [(&str, &str); 4] = [
-    ("trap", "the plugin \"pricing\" failed"),
+    ("trap", "the plugin \"pricing\" failed: wasm trap"),
     ("spin", "the plugin \"pricing\" ran past its deadline of 1.5s"),
     ("eat-memory", "bytes of memory and its limit is 67108864"),
     ("hoard-handles", "it holds over 2000 cache handles"),
