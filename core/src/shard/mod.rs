@@ -125,10 +125,14 @@ impl<V> Default for Shard<V> {
 impl<V> Shard<V> {
     #[inline(always)]
     pub(crate) fn find(&self, hash: Signal, key: &str) -> Option<(Id, &Entry<V>)> {
-        self.index.iter_hash(hash.hash()).find_map(|&id| {
+        // A loop, since the compiler does not inline `find_map` here.
+        for &id in self.index.iter_hash(hash.hash()) {
             let entry = self.entries.get(id.index())?;
-            same_bytes(entry.key.as_bytes(), key.as_bytes()).then_some((id, entry))
-        })
+            if same_bytes(entry.key.as_bytes(), key.as_bytes()) {
+                return Some((id, entry));
+            }
+        }
+        None
     }
 
     pub(crate) fn tags(&self, entry: &Entry<V>) -> impl Iterator<Item = &Tag> + Clone {
@@ -285,4 +289,23 @@ fn same_bytes(one: &[u8], other: &[u8]) -> bool {
             17..=32 => same_ends::<16>(one, other),
             _ => one == other,
         }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::same_bytes;
+
+    #[test]
+    fn same_bytes_notices_any_one_byte() {
+        let key = [b'k'; 40];
+        for length in 0..key.len() {
+            assert!(same_bytes(&key[..length], &key[..length]));
+            assert!(!same_bytes(&key[..length], &key[..=length]));
+            for position in 0..length {
+                let mut other = key;
+                other[position] = b'x';
+                assert!(!same_bytes(&key[..length], &other[..length]), "{position} of {length}");
+            }
+        }
+    }
 }
