@@ -10,14 +10,15 @@ export PYO3_PYTHON := $(BIN)/python
 .NOTPARALLEL:
 .PHONY: demo test lint format test-rust test-python test-packages dist dist-python bench \
 	bench-rust bench-python develop rust clean
+.PHONY: demo-plugin lint-wasm test-wasm dist-wasm bench-wasm wasm32
 
 # Runs the orders example: on SQLite, or on Postgres with URL=postgresql://...
 demo: develop
 	$(BIN)/python examples/orders $(if $(URL),"$$URL")
 
-test: lint test-rust test-python test-packages
+test: lint test-rust test-python test-wasm test-packages
 
-lint: develop
+lint: develop lint-wasm
 	.ci/need linters
 	cargo fmt --all --check
 	cargo clippy --locked --workspace --all-targets -- -D warnings
@@ -39,17 +40,17 @@ test-python: develop
 	$(BIN)/pytest
 
 # Installs each package outside the checkout, as its users would.
-test-packages: dist
+test-packages: dist-python
 	$(BIN)/pytest tests/packages
 
-dist: dist-python
+dist: dist-python dist-wasm
 
 dist-python: rust .venv/ready
 	rm -f dist/unstale-*.whl dist/unstale-*.tar.gz
 	$(BIN)/maturin build --locked --out dist --interpreter $(BIN)/python
 	$(BIN)/maturin sdist --out dist
 
-bench: bench-rust bench-python
+bench: bench-rust bench-python bench-wasm
 
 bench-rust: rust
 	cargo run --locked --profile dist -p unstale-bench
@@ -57,6 +58,48 @@ bench-rust: rust
 bench-python: rust .venv/ready
 	$(BIN)/maturin develop --locked --quiet --profile dist
 	$(BIN)/python tests/bench/python.py
+
+# Components are built one at a time, since cargo would give them each other's features.
+JS_RUNNER := tests/conformance/js
+MAX_WASM_BYTES := 153600
+PLUGIN_DEMO := cargo run --locked --quiet -p plugin-host -- dist/unstale.wasm \
+	target/wasm32-unknown-unknown/wasm/pricing_plugin.wasm
+
+# Runs a pricing plugin in a host that owns a SQLite database.
+demo-plugin: dist-wasm
+	.ci/cargo-wasm build -p pricing-plugin
+	$(PLUGIN_DEMO)
+
+lint-wasm: wasm32 $(JS_RUNNER)/node_modules
+	.ci/need linters
+	.ci/cargo-wasm clippy -p unstale-component -- -D warnings
+	.ci/cargo-wasm clippy -p pricing-plugin -p puppet-plugin -- -D warnings
+	npm --prefix $(JS_RUNNER) run --silent lint
+
+test-wasm: dist-wasm $(JS_RUNNER)/node_modules
+	test $$(wc -c <dist/unstale.wasm) -le $(MAX_WASM_BYTES)
+	cargo test --locked -p unstale-wasmtime -p plugin-host
+	npm --prefix $(JS_RUNNER) test --silent
+	.ci/cargo-wasm build -p pricing-plugin
+	$(PLUGIN_DEMO) | diff examples/plugin/expected-output.txt -
+
+dist-wasm: wasm32
+	.ci/cargo-wasm build -p unstale-component
+	mkdir -p dist
+	cp target/wasm32-unknown-unknown/wasm/unstale_component.wasm dist/unstale.wasm
+	@wc -c dist/unstale.wasm
+
+bench-wasm: dist-wasm
+	.ci/cargo-wasm build -p puppet-plugin
+	cargo bench --locked --profile dist -p unstale-wasmtime --bench hit
+
+wasm32: rust
+	@.ci/need wasm32
+
+$(JS_RUNNER)/node_modules: $(JS_RUNNER)/package-lock.json
+	.ci/need node
+	npm --prefix $(JS_RUNNER) ci --silent
+	touch $@
 
 # Builds the Python package into .venv.
 develop: rust .venv/ready

@@ -36,7 +36,8 @@ impl Feed {
     }
 
     /// Clears its caches because changes may have been missed. Call it once the new stream's start
-    /// is fixed, and before the next [`renew`](Self::renew).
+    /// is fixed and new snapshots see every commit before it, and before the next
+    /// [`renew`](Self::renew).
     pub fn gap(&self) {
         self.send(count_change, |guest, port| guest.call(|f| f.gap, (port,)));
     }

@@ -47,3 +47,7 @@ pub use types::wit::{
 pub use types::{Error, FeedOptions, Instant};
 pub use unstale::ManualClock;
 pub use wasmtime;
+
+#[cfg(doctest)]
+#[doc = include_str!("../../../docs/wasm.md")]
+struct Guide;

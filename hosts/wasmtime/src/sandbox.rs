@@ -29,7 +29,8 @@ pub(crate) fn ticks(deadline: Duration) -> u64 {
 /// An error and its causes on one line, without the frames of a Wasm backtrace.
 pub(crate) fn one_line(error: &wasmtime::Error) -> String {
     let frames = error.downcast_ref::<WasmBacktrace>().map(ToString::to_string);
-    let causes = error.chain().map(ToString::to_string).filter(|text| Some(text) != frames.as_ref());
+    let causes =
+        error.chain().map(ToString::to_string).filter(|text| Some(text) != frames.as_ref());
     causes.collect::<Vec<_>>().join(": ")
 }
 
