@@ -71,7 +71,7 @@ impl Hasher {
         Self { seed, shared: SharedSeed::from_u64(seed.rotate_left(32) ^ NAME) }
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(target_arch = "wasm32"), inline(always))]
     pub(crate) fn text(&self, text: &str) -> u64 {
         let mut hasher = FoldHasher::with_seed(self.seed, &self.shared);
         hasher.write(text.as_bytes());

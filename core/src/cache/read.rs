@@ -115,7 +115,7 @@ impl<V: Value, L: Locks> Cache<V, L> {
 
     /// The entry, if anyone may be served it. The caller holds the shard's lock, so a fence that
     /// covers the entry cannot have ended, nor a lease been renewed past its change, meanwhile.
-    #[inline(always)]
+    #[cfg_attr(not(target_arch = "wasm32"), inline(always))]
     pub(super) fn serve<'a>(
         &self,
         shard: &'a Shard<V>,

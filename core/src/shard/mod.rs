@@ -123,7 +123,7 @@ impl<V> Default for Shard<V> {
 }
 
 impl<V> Shard<V> {
-    #[inline(always)]
+    #[cfg_attr(not(target_arch = "wasm32"), inline(always))]
     pub(crate) fn find(&self, hash: Signal, key: &str) -> Option<(Id, &Entry<V>)> {
         // A loop, since the compiler does not inline `find_map` here.
         for &id in self.index.iter_hash(hash.hash()) {
