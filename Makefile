@@ -86,7 +86,8 @@ test-wasm: dist-wasm $(JS_RUNNER)/node_modules
 dist-wasm: wasm32
 	.ci/cargo-wasm build -p unstale-component
 	mkdir -p dist
-	cp target/wasm32-unknown-unknown/wasm/unstale_component.wasm dist/unstale.wasm
+	cargo run --locked --quiet -p unstale-component --example strip -- \
+		target/wasm32-unknown-unknown/wasm/unstale_component.wasm dist/unstale.wasm
 	@wc -c dist/unstale.wasm
 
 bench-wasm: dist-wasm
