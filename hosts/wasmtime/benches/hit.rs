@@ -53,15 +53,17 @@ fn main() -> Result<()> {
     let mut store = Store::new(host.engine(), host.plugin_context("bare", PluginLimits::default()));
     store.set_epoch_deadline(u32::MAX.into());
     let bare = puppet.instantiate(&mut store)?;
+    let stub = bare.unstale_test_stub().blank();
+    let blank = stub.call_constructor(&mut store)?;
     let store = std::cell::RefCell::new(store);
     let context = host.plugin_context("reader", PluginLimits::default());
     let mut plugin = Plugin::new(context, move |store| puppet.instantiate(store))?;
     plugin.call(|store, puppet| puppet.call_obey(store))?;
 
     let mut contenders: [(&str, &mut dyn FnMut()); 4] = [
-        ("empty call, key in and bytes out", &mut || {
+        ("empty call, with the signature of get", &mut || {
             let store = &mut *store.borrow_mut();
-            each_key(&keys, |key| drop(black_box(bare.call_constant(&mut *store, key).unwrap())));
+            each_key(&keys, |key| drop(black_box(stub.call_get(&mut *store, blank, key).unwrap())));
         }),
         ("empty call, no arguments", &mut || {
             let store = &mut *store.borrow_mut();

@@ -10,6 +10,7 @@ use std::cell::RefCell;
 use std::hint::black_box;
 use std::mem::forget;
 
+use exports::unstale::test::stub;
 use surface::Names;
 use unstale::cache::caching as api;
 
@@ -38,14 +39,24 @@ impl Guest for Puppet {
 
     fn nothing() {}
 
-    fn constant(_: String) -> Option<Vec<u8>> {
-        Some(vec![0; 8])
-    }
-
     fn read(keys: Vec<String>, passes: u32) -> u32 {
         let cache = api::Cache::open("c", surface::DEFAULTS).unwrap();
         let reads = (0..passes).flat_map(|_| &keys);
         reads.filter(|key| cache.get(key).unwrap().is_some()).count() as u32
+    }
+}
+
+impl stub::Guest for Puppet {
+    type Blank = Self;
+}
+
+impl stub::GuestBlank for Puppet {
+    fn new() -> Self {
+        Self
+    }
+
+    fn get(&self, _: String) -> Result<Option<Vec<u8>>, String> {
+        Ok(Some(vec![0; 8]))
     }
 }
 
