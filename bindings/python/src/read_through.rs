@@ -21,7 +21,7 @@ use crate::tags::Tags;
 use crate::value::Stored;
 
 /// How soon a waiting thread notices Ctrl-C.
-const SIGNAL_INTERVAL: Duration = Duration::from_millis(50);
+pub(crate) const SIGNAL_INTERVAL: Duration = Duration::from_millis(50);
 
 /// A nested load needs this much stack to be left. Python's own limit counts calls, not bytes.
 const STACK_RESERVE: usize = 64 << 10;
