@@ -44,7 +44,7 @@ pub enum Error {
     },
     /// An entry would depend on a table that none of the cache's feeds watches.
     #[error(
-        "no feed of this cache watches the table {table:?}, so its changes would be missed; add it to the feed's tables"
+        "no feed of this cache watches the table \"{table}\", so its changes would be missed; add it to the feed's tables"
     )]
     UnknownTable {
         /// The table's canonical name.
@@ -52,7 +52,7 @@ pub enum Error {
     },
     /// An entry would depend on a row by a key with the wrong number of parts.
     #[error(
-        "the primary key of {table:?} is ({columns}), so a row tag with {parts} part(s) would never be invalidated; give each column, in that order"
+        "the primary key of \"{table}\" is ({columns}), so a row tag with {parts} part(s) would never be invalidated; give each column, in that order"
     )]
     KeyShape {
         /// The table's canonical name.

@@ -118,7 +118,9 @@ impl Tag {
         &self.0[1..]
     }
 
-    pub(crate) fn size(&self) -> usize {
+    /// The bytes of its text, for hosts that bound a cache by weight.
+    #[doc(hidden)]
+    pub fn size(&self) -> usize {
         self.0.len() - 1
     }
 }
