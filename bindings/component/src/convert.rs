@@ -42,7 +42,7 @@ pub(crate) fn item<'a>(
 }
 
 pub(crate) fn tag_weight(tag: &Tag) -> u64 {
-    (TAG_OVERHEAD + tag.name().len() + tag.key_parts().map(str::len).sum::<usize>()) as u64
+    (TAG_OVERHEAD + tag.size()) as u64
 }
 
 pub(crate) fn predicate(predicate: wit::Predicate) -> Predicate<Bytes> {
