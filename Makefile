@@ -2,6 +2,8 @@
 
 PYTHON ?= python3
 BIN := $(CURDIR)/.venv/bin
+JS_RUNNER := tests/conformance/js
+BIOME := $(JS_RUNNER)/node_modules/.bin/biome
 export PYTHON
 export VIRTUAL_ENV := $(CURDIR)/.venv
 # One interpreter for cargo and maturin, so that neither undoes the other's build of pyo3.
@@ -10,14 +12,16 @@ export PYO3_PYTHON := $(BIN)/python
 .NOTPARALLEL:
 .PHONY: demo test lint format test-rust test-python test-services test-packages dist dist-python \
 	bench bench-rust bench-python bench-postgres develop rust clean
+.PHONY: lint-node test-node dist-node bench-node
+.PHONY: demo-plugin lint-wasm test-wasm dist-wasm bench-wasm wasm32
 
 # Runs the orders example: on SQLite, or on Postgres with URL=postgresql://...
 demo: develop
 	$(BIN)/python examples/orders $(if $(URL),"$$URL")
 
-test: lint test-rust test-python test-services test-packages
+test: lint test-rust test-python test-services test-wasm test-node test-packages
 
-lint: develop
+lint: develop lint-wasm lint-node
 	.ci/need linters
 	cargo fmt --all --check
 	cargo clippy --locked --workspace --all-targets --features unstale-simulator/sabotage \
@@ -27,7 +31,8 @@ lint: develop
 	$(BIN)/mypy
 	$(BIN)/python -m mypy.stubtest unstale._native
 
-format: .venv/ready
+format: .venv/ready $(JS_RUNNER)/node_modules
+	$(BIOME) check --write
 	cargo fmt --all
 	$(BIN)/ruff check --fix-only
 	$(BIN)/ruff format
@@ -48,17 +53,17 @@ test-services: rust
 	cargo test --locked -p unstale-feeds -p unstale-cli --doc
 
 # Installs each package outside the checkout, as its users would.
-test-packages: dist
+test-packages: dist-python
 	$(BIN)/pytest tests/packages
 
-dist: dist-python
+dist: dist-python dist-wasm dist-node
 
 dist-python: rust .venv/ready
 	rm -f dist/unstale-*.whl dist/unstale-*.tar.gz
 	$(BIN)/maturin build --locked --out dist --interpreter $(BIN)/python
 	$(BIN)/maturin sdist --out dist
 
-bench: bench-rust bench-python bench-postgres
+bench: bench-rust bench-python bench-postgres bench-wasm bench-node
 
 bench-rust: rust
 	cargo run --locked --profile dist -p unstale-bench
@@ -71,6 +76,42 @@ bench-python: rust .venv/ready
 bench-postgres: rust
 	.ci/need postgres
 	cargo bench --locked --profile dist -p unstale-feeds --bench postgres
+
+# Components are built one at a time, since cargo would give them each other's features.
+MAX_WASM_BYTES := 153600
+PLUGIN_DEMO := cargo run --locked --quiet -p plugin-host -- dist/unstale.wasm \
+	target/wasm32-unknown-unknown/wasm/pricing_plugin.wasm
+
+# Runs a pricing plugin in a host that owns a SQLite database.
+demo-plugin: dist-wasm
+	.ci/cargo-wasm build -p pricing-plugin
+	$(PLUGIN_DEMO)
+
+lint-wasm: wasm32
+	.ci/need linters
+	.ci/cargo-wasm clippy -p unstale-component -- -D warnings
+	.ci/cargo-wasm clippy -p pricing-plugin -p puppet-plugin -- -D warnings
+
+test-wasm: dist-wasm $(JS_RUNNER)/node_modules
+	test $$(wc -c <dist/unstale.wasm) -le $(MAX_WASM_BYTES)
+	cargo test --locked -p unstale-wasmtime -p plugin-host
+	npm --prefix $(JS_RUNNER) test --silent
+	.ci/cargo-wasm build -p pricing-plugin
+	$(PLUGIN_DEMO) | diff examples/plugin/expected-output.txt -
+
+dist-wasm: wasm32
+	.ci/cargo-wasm build -p unstale-component
+	mkdir -p dist
+	cargo run --locked --quiet -p unstale-component --example strip -- \
+		target/wasm32-unknown-unknown/wasm/unstale_component.wasm dist/unstale.wasm
+	@wc -c dist/unstale.wasm
+
+bench-wasm: dist-wasm
+	.ci/cargo-wasm build -p puppet-plugin
+	cargo bench --locked --profile dist -p unstale-wasmtime --bench hit
+
+wasm32: rust
+	@.ci/need wasm32
 
 NODE_TESTS := bindings/node/tests
 SQLITE_ADDON := $(NODE_TESTS)/node_modules/better-sqlite3/build/Release/better_sqlite3.node
@@ -95,7 +136,8 @@ bench-node: dist-node $(NODE_TESTS)/node_modules
 
 node_modules: package-lock.json
 $(NODE_TESTS)/node_modules: $(NODE_TESTS)/package-lock.json
-node_modules $(NODE_TESTS)/node_modules:
+$(JS_RUNNER)/node_modules: $(JS_RUNNER)/package-lock.json
+node_modules $(NODE_TESTS)/node_modules $(JS_RUNNER)/node_modules:
 	.ci/need node
 	npm --prefix $(@D) ci --ignore-scripts --loglevel=error
 	touch $@
@@ -121,4 +163,4 @@ rust:
 	touch $@
 
 clean:
-	rm -rf .venv dist target
+	rm -rf .venv dist target node_modules bindings/node/dist $(NODE_TESTS)/node_modules
