@@ -32,7 +32,9 @@ pub use backlog::{Backlog, Logged};
 pub use cache::{Audit, Cache, Config, Explanation, Item, Miss, Predicate, PredicateFailed, Stats};
 pub use changes::Changes;
 pub use error::Error;
-pub use ledger::{Board, FeedId, FeedOptions, Permit};
+#[cfg(not(target_arch = "wasm32"))]
+pub use ledger::{Board, Permit};
+pub use ledger::{FeedId, FeedOptions};
 pub use load::{Load, Refusal, Scope, Ticket, Writes};
 pub use lock::{Counter, Locks, RwLock, Spin};
 pub use shard::Origin;

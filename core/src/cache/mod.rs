@@ -4,6 +4,7 @@ mod audit;
 mod change;
 mod feed;
 mod fill;
+#[cfg(not(target_arch = "wasm32"))]
 mod lend;
 mod read;
 mod stats;

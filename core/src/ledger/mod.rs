@@ -2,17 +2,19 @@
 //!
 //! Writers and fills consult it under its lock. A hit reads only the [`Gate`].
 
+// A component's host cannot read its memory, so a board would only make it larger.
+#[cfg(not(target_arch = "wasm32"))]
 mod board;
 mod fences;
 mod history;
 mod leases;
 
 use alloc::collections::VecDeque;
-use alloc::sync::Arc;
 use alloc::vec::Vec;
 use core::sync::atomic::{AtomicU64, Ordering};
 use core::time::Duration;
 
+#[cfg(not(target_arch = "wasm32"))]
 pub use board::{Board, Permit};
 use fences::Fences;
 use history::History;
@@ -37,7 +39,8 @@ pub(crate) struct Ledger {
     held: VecDeque<(Time, Vec<Signal>)>,
     held_signals: usize,
     replica_lag: Duration,
-    pub(crate) board: Option<Arc<Board>>,
+    #[cfg(not(target_arch = "wasm32"))]
+    pub(crate) board: Option<alloc::sync::Arc<Board>>,
 }
 
 impl Ledger {
@@ -49,6 +52,7 @@ impl Ledger {
             held: VecDeque::new(),
             held_signals: 0,
             replica_lag,
+            #[cfg(not(target_arch = "wasm32"))]
             board: None,
         }
     }
@@ -56,6 +60,7 @@ impl Ledger {
     pub(crate) fn raise(&mut self, signals: impl IntoIterator<Item = Signal>) {
         for signal in signals {
             self.fences.raise(signal);
+            #[cfg(not(target_arch = "wasm32"))]
             self.mark(signal);
         }
     }
@@ -74,10 +79,12 @@ impl Ledger {
         let stamp = Stamp { revision: Revision::next(), time };
         for signal in signals {
             self.history.record(signal, stamp, writer);
+            #[cfg(not(target_arch = "wasm32"))]
             self.mark(signal);
         }
     }
 
+    #[cfg(not(target_arch = "wasm32"))]
     fn mark(&self, signal: Signal) {
         if let Some(board) = &self.board {
             board.mark(signal);
@@ -190,6 +197,7 @@ impl Gate {
         };
         let lapse = if Rule::Lease.holds() { ledger.leases.lapse() } else { Time::NEVER };
         // The board comes first, so that whoever finds a fence here finds no permit under it there.
+        #[cfg(not(target_arch = "wasm32"))]
         if let Some(board) = &ledger.board {
             board.publish(lapse);
         }

@@ -136,6 +136,7 @@ impl<V> Shard<V> {
     }
 
     /// Counts a use of the entry with this hash, if it is still here.
+    #[cfg(not(target_arch = "wasm32"))]
     pub(crate) fn touch(&self, hash: Signal) {
         let entries = self.index.iter_hash(hash.hash()).map(|id| &self.entries[id.index()]);
         entries.filter(|entry| entry.hash == hash).for_each(Entry::touch);
