@@ -1,5 +1,6 @@
 // An orders service. It makes one table in the database, which needs wal_level = logical.
 //
+//   make -C ../.. dist-node && npm install
 //   node server.js postgresql://user@host/database
 //
 //   curl localhost:8080/items/10003

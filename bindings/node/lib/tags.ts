@@ -19,7 +19,8 @@ export class Tag {
   /** @internal */
   constructor(table: string, key: readonly unknown[]) {
     checkType("a table's name", table, "string");
-    if (!(table.charCodeAt(0) > 32) && table.trim() === "") throw outOfRange("a table's name cannot be empty");
+    const startsWithLetter = table.charCodeAt(0) > 32;
+    if (!startsWithLetter && table.trim() === "") throw outOfRange("a table's name cannot be empty");
     this.#table = table;
     this.#key = key;
   }
