@@ -20,7 +20,8 @@ export class Tag {
   constructor(table: string, key: readonly unknown[]) {
     checkType("a table's name", table, "string");
     const startsWithLetter = table.charCodeAt(0) > 32;
-    if (!startsWithLetter && table.trim() === "") throw outOfRange("a table's name cannot be empty");
+    if (!startsWithLetter && table.trim() === "")
+      throw outOfRange("a table's name cannot be empty");
     this.#table = table;
     this.#key = key;
   }
