@@ -23,6 +23,7 @@ mod revision;
 pub mod rules;
 mod shard;
 mod signal;
+mod sources;
 mod tag;
 mod time;
 mod transaction;

@@ -1,16 +1,14 @@
 //! Tickets and running loads: what a value was read under, and what it was built from.
 
-use alloc::collections::BTreeMap;
 use alloc::sync::Arc;
 use alloc::vec::Vec;
 use core::mem;
 
 use ecow::EcoString;
-use smallvec::SmallVec;
 
 use crate::cache::CacheId;
 use crate::ledger::Stamp;
-use crate::limits::{self, MAX_DEPENDENCIES, MAX_TAGS};
+use crate::sources::Sources;
 use crate::{Error, Locks, RwLock, Tag, Time, Transaction};
 
 /// Why a loaded value was not stored. The caller still gets it.
@@ -101,71 +99,6 @@ impl<L: Locks> Ticket<L> {
     }
 }
 
-/// Everything that a value was built from.
-pub(crate) struct Sources {
-    /// Each tag, and whether the caller gave it.
-    tags: BTreeMap<Tag, bool>,
-    given: usize,
-    pub(crate) expires: Time,
-    /// The oldest ticket of any read that went into it.
-    pub(crate) stamp: Stamp,
-    pub(crate) spoiled: Option<Refusal>,
-    /// Transactions that the loader began and has not committed.
-    uncommitted: u32,
-}
-
-impl Sources {
-    pub(crate) fn new(stamp: Stamp) -> Self {
-        let tags = BTreeMap::new();
-        Self { tags, given: 0, expires: Time::NEVER, stamp, spoiled: None, uncommitted: 0 }
-    }
-
-    pub(crate) fn give(&mut self, tags: &[Tag]) -> Result<(), Error> {
-        let added = limits::check_tags(tags).and_then(|()| {
-            let is_new = |tag: &&Tag| self.tags.insert((*tag).clone(), true) != Some(true);
-            self.given += tags.iter().filter(is_new).count();
-            if self.given > MAX_TAGS { Err(Error::TooManyTags) } else { Ok(()) }
-        });
-        // A loader can catch the error and carry on, and its value would then lack a dependency.
-        added.inspect_err(|_| self.overflow())
-    }
-
-    fn inherit(&mut self, tags: impl Iterator<Item = Tag>) {
-        if self.spoiled.is_some() {
-            return;
-        }
-        for tag in tags {
-            self.tags.entry(tag).or_insert(false);
-        }
-        if self.tags.len() > MAX_DEPENDENCIES {
-            self.overflow();
-        }
-    }
-
-    fn overflow(&mut self) {
-        self.spoil(Refusal::TooLarge);
-        self.tags.clear();
-        self.given = 0;
-    }
-
-    pub(crate) fn spoil(&mut self, reason: Refusal) {
-        self.spoiled.get_or_insert(reason);
-    }
-
-    pub(crate) fn tags(&self) -> impl Iterator<Item = &Tag> {
-        self.tags.keys()
-    }
-
-    /// The tags that did not come from nested reads.
-    pub(crate) fn given(&self) -> impl Iterator<Item = &Tag> {
-        self.tags.iter().filter_map(|(tag, &is_given)| is_given.then_some(tag))
-    }
-
-    pub(crate) fn into_tags(self) -> SmallVec<[Tag; 2]> {
-        self.tags.into_keys().collect()
-    }
-}
-
 /// A loader's run, from [`Cache::start_load`](crate::Cache::start_load). Clones share it.
 pub struct Load<L: Locks>(Arc<Shared<L>>);
 
@@ -235,6 +168,7 @@ impl<L: Locks> Load<L> {
     /// The sum of `weigh` over its tags so far, those passed up by nested reads included. `weigh`
     /// runs under a lock, so it must not run application code.
     pub fn weigh_tags(&self, weigh: impl Fn(&Tag) -> u64) -> u64 {
+        self.update(Sources::deduplicate);
         self.inspect(|sources| sources.tags().map(weigh).sum()).unwrap_or(0)
     }
 
@@ -335,6 +269,7 @@ pub(crate) fn conclude<L: Locks>(
     writes: Writes,
     outer: Option<&Load<L>>,
 ) -> Sources {
+    sources.deduplicate();
     if mem::take(&mut sources.uncommitted) > 0 {
         sources.spoil(Refusal::Transaction);
     }

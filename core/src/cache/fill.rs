@@ -7,11 +7,12 @@ use smallvec::SmallVec;
 
 use super::{Cache, Item, Miss};
 use crate::ledger::Stamp;
-use crate::load::{Sources, conclude};
+use crate::load::conclude;
 use crate::revision::Revision;
 use crate::rules::Rule;
 use crate::shard::{Candidate, Origin};
 use crate::signal::Signal;
+use crate::sources::Sources;
 use crate::{
     Clock, Error, Load, Locks, Refusal, RwLock, Scope, Tag, Ticket, Time, Transaction, Value,
     Writes, limits,
