@@ -123,7 +123,7 @@ impl<V> Default for Shard<V> {
 }
 
 impl<V> Shard<V> {
-    #[inline(always)]
+    #[cfg_attr(not(target_arch = "wasm32"), inline(always))]
     pub(crate) fn find(&self, hash: Signal, key: &str) -> Option<(Id, &Entry<V>)> {
         // A loop, since the compiler does not inline `find_map` here.
         for &id in self.index.iter_hash(hash.hash()) {
@@ -136,6 +136,7 @@ impl<V> Shard<V> {
     }
 
     /// Counts a use of the entry with this hash, if it is still here.
+    #[cfg(not(target_arch = "wasm32"))]
     pub(crate) fn touch(&self, hash: Signal) {
         let entries = self.index.iter_hash(hash.hash()).map(|id| &self.entries[id.index()]);
         entries.filter(|entry| entry.hash == hash).for_each(Entry::touch);
