@@ -117,6 +117,7 @@ function encode(part: unknown): Uint8Array | undefined {
 
 /** A number past 2^53 was rounded when it was parsed, and as null it widens to its table. */
 function exactly(_name: string, value: unknown): unknown {
-  if (typeof value === "bigint") return Number.isSafeInteger(Number(value)) ? Number(value) : `${value}`;
+  if (typeof value === "bigint")
+    return Number.isSafeInteger(Number(value)) ? Number(value) : `${value}`;
   return typeof value === "number" && Math.abs(value) > Number.MAX_SAFE_INTEGER ? null : value;
 }

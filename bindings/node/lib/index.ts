@@ -1,5 +1,10 @@
 export { Cache } from "./cache.js";
-export { DebeziumFeed, type DebeziumFeedOptions, KafkaFeed, type KafkaFeedOptions } from "./debezium.js";
+export {
+  DebeziumFeed,
+  type DebeziumFeedOptions,
+  KafkaFeed,
+  type KafkaFeedOptions,
+} from "./debezium.js";
 export {
   FeedError,
   LimitError,

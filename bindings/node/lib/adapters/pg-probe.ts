@@ -148,7 +148,9 @@ class PgProbe extends Probe {
     if (this.#isAborted) return { health: "aborted" };
     const [id, started, oid, name] = row;
     // The log carries 32-bit ids, and Debezium knows a database only by its name.
-    const sourceId = id ? `postgres:${started}:${oid}:${BigInt(id) % 2n ** 32n}@${name}` : undefined;
+    const sourceId = id
+      ? `postgres:${started}:${oid}:${BigInt(id) % 2n ** 32n}@${name}`
+      : undefined;
     return { health: "open", sourceId };
   }
 
