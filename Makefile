@@ -12,7 +12,7 @@ export PYO3_PYTHON := $(BIN)/python
 .NOTPARALLEL:
 .PHONY: demo test lint format test-rust test-python test-services test-packages dist dist-python \
 	bench bench-rust bench-python bench-postgres develop rust clean
-.PHONY: test-redis bench-redis
+.PHONY: test-redis bench-redis soak-nodes
 .PHONY: test-kafka bench-debezium
 .PHONY: lint-node test-node dist-node bench-node
 .PHONY: demo-plugin lint-wasm test-wasm dist-wasm bench-wasm wasm32
@@ -152,6 +152,11 @@ test-redis: develop dist-node $(SQLITE_ADDON)
 	.ci/need postgres redis kafka openssl
 	cargo test --locked -p unstale-feeds -p unstale-cli --test redis
 	$(BIN)/pytest tests/redis
+
+# Repeats the faults of test_chaos.py for MINUTES, and watches each process's memory.
+soak-nodes: develop dist-node $(NODE_TESTS)/node_modules
+	.ci/need postgres redis ps
+	SOAK_MINUTES=$(or $(MINUTES),20) $(BIN)/pytest --quiet tests/redis/soak.py
 
 node_modules: package-lock.json
 $(NODE_TESTS)/node_modules: $(NODE_TESTS)/package-lock.json

@@ -9,6 +9,7 @@ import uuid
 
 import psycopg
 import pytest
+from chaos import Chaos
 from redis_server import LONG, PROGRAM, Redis
 
 from unstale import Cache, RedisFeed
@@ -89,3 +90,8 @@ def relay(spawn, redis, database_url):
         return spawn(*command, *flags, **options)
 
     return start
+
+
+@pytest.fixture
+def chaos(redis, relay, spawn, database_url):
+    return Chaos(redis, relay, spawn, database_url)
