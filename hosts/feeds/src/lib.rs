@@ -27,6 +27,8 @@ mod postgres;
 mod reactor;
 #[cfg(feature = "redis")]
 mod redis;
+#[cfg(any(feature = "kafka", feature = "redis"))]
+mod socket;
 mod worker;
 
 #[cfg(feature = "debezium")]

@@ -1,12 +1,12 @@
 //! Where the brokers are, and how to sign in. No error here quotes what it was given.
 
 use std::fmt;
-use std::path::PathBuf;
 
 use percent_encoding::percent_decode_str;
 
 use super::sasl::{Credentials, Mechanism};
 use crate::fault::{Fault, Result};
+use crate::socket::Tls;
 
 /// The variable that holds the password if the URL has none.
 pub(super) const PASSWORD: &str = "UNSTALE_KAFKA_PASSWORD";
@@ -22,15 +22,6 @@ pub(super) struct Address {
 pub(super) struct Broker {
     pub host: String,
     pub port: u16,
-}
-
-/// PEM files.
-#[derive(Debug, Default, PartialEq, Eq)]
-pub(super) struct Tls {
-    /// The system's authorities if `None`.
-    pub roots: Option<PathBuf>,
-    pub certificate: Option<PathBuf>,
-    pub key: Option<PathBuf>,
 }
 
 impl Address {
@@ -144,7 +135,7 @@ mod tests {
         let url = "kafka+tls://a%40b:p/?@%3A@one:1/?sasl=PLAIN&ca=my%20ca.pem";
         let address = Address::parse(url, Some("other".into())).unwrap();
         assert_eq!(address.to_string(), "one:1");
-        assert_eq!(address.tls.unwrap().roots.unwrap(), PathBuf::from("my ca.pem"));
+        assert_eq!(address.tls.unwrap().roots, Some("my ca.pem".into()));
         let Credentials { mechanism, user, password } = address.credentials.unwrap();
         assert_eq!((mechanism, &*user, &*password), (Mechanism::Plain, "a@b", "p/?@:"));
 

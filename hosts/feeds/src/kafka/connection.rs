@@ -1,22 +1,16 @@
 //! One connection to a broker, with one request at a time on it.
 
 use std::io::{self, ErrorKind, Read, Write};
-use std::net::{SocketAddr, ToSocketAddrs};
-use std::path::Path;
-use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use bytes::BufMut;
-use mio::net::TcpStream;
-use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName};
-use rustls::{ClientConfig, ClientConnection, RootCertStore, StreamOwned};
 
-use super::address::{Address, Broker, Tls};
+use super::address::{Address, Broker};
 use super::codec::{Encoder, malformed};
 use super::requests::{self, API_VERSIONS, Api};
 use crate::fault::{Fault, Result};
 use crate::reactor::Reactor;
+use crate::socket::{self, Socket};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 /// How long a broker that owes an answer may send nothing.
@@ -26,9 +20,6 @@ const MAX_RESPONSE_BYTES: usize = 256 << 20;
 pub(super) const TOO_LONG: &str = "too long";
 /// The length of a response, and the number of its request.
 const HEADER_BYTES: usize = 8;
-
-trait Socket: Read + Write {}
-impl<T: Read + Write> Socket for T {}
 
 pub(super) struct Connection<'r> {
     reactor: &'r Reactor,
@@ -51,15 +42,8 @@ impl<'r> Connection<'r> {
     }
 
     fn open_socket(reactor: &'r Reactor, address: &Address, broker: &Broker) -> Result<Self> {
-        let tls = address.tls.as_ref().map(|tls| tls_client(tls, &broker.host)).transpose()?;
-        let mut outcome = Err(Fault::passing("its name has no address"));
-        for candidate in (&*broker.host, broker.port).to_socket_addrs()? {
-            outcome = outcome.or_else(|_| dial(reactor, candidate));
-        }
-        let socket: Box<dyn Socket> = match tls {
-            Some(client) => Box::new(StreamOwned::new(client, outcome?)),
-            None => Box::new(outcome?),
-        };
+        let place = (&*broker.host, broker.port);
+        let socket = socket::connect(reactor, place, address.tls.as_ref(), CONNECT_TIMEOUT)?;
         let deadline = Instant::now();
         Ok(Self { reactor, socket, request_number: 0, incoming: Vec::new(), deadline })
     }
@@ -161,66 +145,12 @@ impl<'r> Connection<'r> {
     }
 }
 
-fn dial(reactor: &Reactor, address: SocketAddr) -> Result<TcpStream> {
-    let deadline = Instant::now() + CONNECT_TIMEOUT;
-    let mut socket = TcpStream::connect(address)?;
-    reactor.register(&mut socket)?;
-    while socket.peer_addr().is_err() {
-        if let Some(error) = socket.take_error()? {
-            return Err(error.into());
-        }
-        if Instant::now() >= deadline {
-            return Err(Fault::passing("it did not answer in time"));
-        }
-        reactor.wait(deadline)?;
-    }
-    socket.set_nodelay(true)?;
-    Ok(socket)
-}
-
 fn closed() -> Fault {
     Fault::passing("the broker closed the connection")
 }
 
-/// Reads the files anew, so that renewed certificates are picked up.
-fn tls_client(tls: &Tls, host: &str) -> Result<ClientConnection> {
-    let mut roots = RootCertStore::empty();
-    roots.add_parsable_certificates(match &tls.roots {
-        Some(path) => read_pem(path, "certificate")?,
-        None => rustls_native_certs::load_native_certs().certs,
-    });
-    #[allow(deprecated, reason = "the other provider takes minutes to build")]
-    let provider = Arc::new(rustls::crypto::ring::default_provider());
-    let builder = ClientConfig::builder_with_provider(provider)
-        .with_safe_default_protocol_versions()
-        .map_err(tls_fault)?
-        .with_root_certificates(roots);
-    let config = match tls.certificate.as_ref().zip(tls.key.as_ref()) {
-        None => builder.with_no_client_auth(),
-        Some((certificate, key)) => {
-            let chain = read_pem::<CertificateDer>(certificate, "certificate")?;
-            let key = read_pem::<PrivateKeyDer>(key, "unencrypted key")?.remove(0);
-            builder.with_client_auth_cert(chain, key).map_err(tls_fault)?
-        }
-    };
-    let name = ServerName::try_from(host.to_owned())
-        .map_err(|_| Fault::lasting("the host is not a name that TLS can use"))?;
-    ClientConnection::new(Arc::new(config), name).map_err(tls_fault)
-}
-
-/// At least one.
-fn read_pem<T: PemObject>(path: &Path, what: &str) -> Result<Vec<T>> {
-    let name = path.display();
-    let text = std::fs::read(path)
-        .map_err(|error| Fault::lasting(format!("cannot read {name}: {error}")))?;
-    let found = T::pem_slice_iter(&text).collect::<Result<Vec<_>, _>>().ok();
-    found
-        .filter(|found| !found.is_empty())
-        .ok_or_else(|| Fault::lasting(format!("{name} holds no {what} in PEM form")))
-}
-
 fn tls_fault(error: rustls::Error) -> Fault {
-    let fault = Fault::lasting(format!("TLS failed: {error}"));
+    let fault = socket::tls_fault(&error);
     match error {
         rustls::Error::InvalidCertificate(rustls::CertificateError::UnknownIssuer) => {
             fault.advise("Point ca= at the authority that signed the broker's certificate")

@@ -1,28 +1,19 @@
 //! One connection to Redis, with or without TLS. Once it is open, nothing here blocks.
 
 use std::io::{self, Read, Write};
-use std::net::{SocketAddr, ToSocketAddrs};
-use std::path::Path;
-use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use bytes::{Bytes, BytesMut};
-use mio::net::TcpStream;
-use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName};
-use rustls::{ClientConfig, ClientConnection, RootCertStore, StreamOwned};
 
 use super::resp::{Reply, malformed, write_command};
-use super::url::{Address, Tls};
+use super::url::Address;
 use crate::fault::{Fault, Result};
 use crate::reactor::Reactor;
+use crate::socket::{self, Socket};
 
 /// How long the server may take over any answer.
 pub(super) const PATIENCE: Duration = Duration::from_secs(3);
 const READ_BYTES: usize = 64 << 10;
-
-trait Socket: Read + Write + Send {}
-impl<T: Read + Write + Send> Socket for T {}
 
 pub(super) struct Connection {
     socket: Box<dyn Socket>,
@@ -47,14 +38,8 @@ impl Frame {
 impl Connection {
     /// Connects, logs in and picks the database.
     pub fn open(reactor: &Reactor, address: &Address) -> Result<Self> {
-        let mut socket = Err(Fault::passing("the host has no address"));
-        for candidate in (&*address.host, address.port).to_socket_addrs()? {
-            socket = socket.or_else(|_| dial(reactor, candidate));
-        }
-        let socket: Box<dyn Socket> = match &address.tls {
-            Some(tls) => Box::new(StreamOwned::new(tls_client(tls, &address.host)?, socket?)),
-            None => Box::new(socket?),
-        };
+        let place = (&*address.host, address.port);
+        let socket = socket::connect(reactor, place, address.tls.as_ref(), PATIENCE)?;
         let chunk = vec![0; READ_BYTES].into();
         let mut connection =
             Self { socket, outgoing: Vec::new(), incoming: BytesMut::new(), chunk };
@@ -129,20 +114,6 @@ impl Connection {
     }
 }
 
-fn dial(reactor: &Reactor, address: SocketAddr) -> Result<TcpStream> {
-    let deadline = Instant::now() + PATIENCE;
-    let mut socket = TcpStream::connect(address)?;
-    reactor.register(&mut socket)?;
-    while socket.peer_addr().is_err() {
-        match socket.take_error()? {
-            Some(error) => return Err(error.into()),
-            None => wait(reactor, deadline)?,
-        }
-    }
-    socket.set_nodelay(true)?;
-    Ok(socket)
-}
-
 fn wait(reactor: &Reactor, deadline: Instant) -> Result<()> {
     match Instant::now() < deadline {
         true => reactor.wait(deadline),
@@ -163,45 +134,10 @@ fn attempt<T>(mut operation: impl FnMut() -> io::Result<T>) -> Result<Option<T>>
 }
 
 fn tls_failure(error: rustls::Error) -> Fault {
-    let fault = Fault::lasting(format!("TLS failed: {error}"));
+    let fault = socket::tls_fault(&error);
     match error {
         rustls::Error::InvalidCertificate(rustls::CertificateError::UnknownIssuer) => fault
             .advise("Add ?ssl_ca_certs= with the PEM file of the server's authority to the URL"),
         _ => fault,
     }
-}
-
-/// Reads the files anew, so that renewed certificates are picked up.
-fn tls_client(tls: &Tls, host: &str) -> Result<ClientConnection> {
-    let unreadable =
-        |path: &Path, error| Fault::lasting(format!("cannot read {}: {error}", path.display()));
-    let chain = |path: &Path| {
-        let found =
-            CertificateDer::pem_file_iter(path).and_then(Iterator::collect::<Result<Vec<_>, _>>);
-        found.map_err(|error| unreadable(path, error))
-    };
-    let mut roots = RootCertStore::empty();
-    roots.add_parsable_certificates(match &tls.roots {
-        Some(path) => chain(path)?,
-        None => rustls_native_certs::load_native_certs().certs,
-    });
-    #[allow(deprecated, reason = "the project keeps to one provider, and aws-lc builds slowly")]
-    let provider = Arc::new(rustls::crypto::ring::default_provider());
-    let builder = ClientConfig::builder_with_provider(provider)
-        .with_safe_default_protocol_versions()
-        .map_err(tls_failure)?
-        .with_root_certificates(roots);
-    let config = match (&tls.certificate, &tls.key) {
-        (None, None) => builder.with_no_client_auth(),
-        (None, Some(_)) => return Err(Fault::lasting("ssl_keyfile needs ssl_certfile")),
-        (Some(certificate), key) => {
-            let path = key.as_ref().unwrap_or(certificate);
-            let key =
-                PrivateKeyDer::from_pem_file(path).map_err(|error| unreadable(path, error))?;
-            builder.with_client_auth_cert(chain(certificate)?, key).map_err(tls_failure)?
-        }
-    };
-    let name = ServerName::try_from(host.to_owned())
-        .map_err(|_| Fault::lasting("the host is not a name that TLS can use"))?;
-    ClientConnection::new(Arc::new(config), name).map_err(tls_failure)
 }

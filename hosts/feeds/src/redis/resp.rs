@@ -1,7 +1,4 @@
-//! RESP2, as far as this feed speaks it.
-//!
-//! The `redis` crate blocks or needs a runtime, and a feed must do neither: senders write from
-//! their own threads, and a runtime does not survive `fork`.
+//! RESP2, as far as this feed speaks it. `docs/architecture.md` says why no library does this.
 
 use std::io::Write;
 

@@ -1,11 +1,11 @@
 //! Redis URLs. No error quotes any part of one, since a mistyped password can end up anywhere.
 
 use std::fmt;
-use std::path::PathBuf;
 
 use percent_encoding::percent_decode_str;
 
 use crate::fault::{Fault, Result};
+use crate::socket::Tls;
 
 const DEFAULT_PORT: u16 = 6379;
 
@@ -17,14 +17,6 @@ pub(super) struct Address {
     pub user: Vec<u8>,
     pub password: Option<Vec<u8>>,
     pub tls: Option<Tls>,
-}
-
-/// PEM files, under the names that redis-py gives them.
-#[derive(Clone, Default, PartialEq, Eq)]
-pub(super) struct Tls {
-    pub roots: Option<PathBuf>,
-    pub certificate: Option<PathBuf>,
-    pub key: Option<PathBuf>,
 }
 
 fn invalid(why: &str) -> Fault {
@@ -69,6 +61,9 @@ impl Address {
                     ));
                 }
             }
+        }
+        if tls.as_ref().is_some_and(|tls| tls.key.is_some() && tls.certificate.is_none()) {
+            return Err(invalid("ssl_keyfile needs ssl_certfile"));
         }
         let port = if port.is_empty() { Ok(DEFAULT_PORT) } else { port.parse() };
         let database = if database.is_empty() { Ok(0) } else { database.parse() };
@@ -123,6 +118,7 @@ mod tests {
             ("redis://cache/secret", "database"),
             ("redis://cache?password=secret", "only options"),
             ("redis://cache?ssl_ca_certs=secret", "with rediss://"),
+            ("rediss://cache?ssl_keyfile=secret", "needs ssl_certfile"),
             ("redis://[secret", "missing"),
         ] {
             let message = Address::parse(url).err().unwrap().message;

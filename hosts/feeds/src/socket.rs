@@ -1,0 +1,104 @@
+//! A non-blocking TCP connection, with or without TLS, for the Redis and Kafka feeds.
+
+use std::io::{Read, Write};
+use std::net::{SocketAddr, ToSocketAddrs};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use mio::net::TcpStream;
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName};
+use rustls::{ClientConfig, ClientConnection, RootCertStore, StreamOwned};
+
+use crate::fault::{Fault, Result};
+use crate::reactor::Reactor;
+
+pub(crate) trait Socket: Read + Write + Send {}
+impl<T: Read + Write + Send> Socket for T {}
+
+/// PEM files.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Tls {
+    /// The system's authorities if `None`.
+    pub roots: Option<PathBuf>,
+    pub certificate: Option<PathBuf>,
+    /// In the certificate's file if `None`.
+    pub key: Option<PathBuf>,
+}
+
+/// Tries each of the host's addresses for up to `patience`. The handshake comes with the first use.
+pub(crate) fn connect(
+    reactor: &Reactor,
+    (host, port): (&str, u16),
+    tls: Option<&Tls>,
+    patience: Duration,
+) -> Result<Box<dyn Socket>> {
+    let client = tls.map(|tls| tls_client(tls, host)).transpose()?;
+    let mut socket = Err(Fault::passing("its name has no address"));
+    for candidate in (host, port).to_socket_addrs()? {
+        socket = socket.or_else(|_| dial(reactor, candidate, Instant::now() + patience));
+    }
+    Ok(match client {
+        Some(client) => Box::new(StreamOwned::new(client, socket?)),
+        None => Box::new(socket?),
+    })
+}
+
+pub(crate) fn tls_fault(error: &rustls::Error) -> Fault {
+    Fault::lasting(format!("TLS failed: {error}"))
+}
+
+fn dial(reactor: &Reactor, address: SocketAddr, deadline: Instant) -> Result<TcpStream> {
+    let mut socket = TcpStream::connect(address)?;
+    reactor.register(&mut socket)?;
+    while socket.peer_addr().is_err() {
+        if let Some(error) = socket.take_error()? {
+            return Err(error.into());
+        }
+        if Instant::now() >= deadline {
+            return Err(Fault::passing("it did not answer in time"));
+        }
+        reactor.wait(deadline)?;
+    }
+    socket.set_nodelay(true)?;
+    Ok(socket)
+}
+
+/// Reads the files anew, so that renewed certificates are picked up.
+fn tls_client(tls: &Tls, host: &str) -> Result<ClientConnection> {
+    let mut roots = RootCertStore::empty();
+    roots.add_parsable_certificates(match &tls.roots {
+        Some(path) => read_pem(path, "certificate")?,
+        None => rustls_native_certs::load_native_certs().certs,
+    });
+    #[allow(deprecated, reason = "the other provider takes minutes to build")]
+    let provider = Arc::new(rustls::crypto::ring::default_provider());
+    let builder = ClientConfig::builder_with_provider(provider)
+        .with_safe_default_protocol_versions()
+        .map_err(|error| tls_fault(&error))?
+        .with_root_certificates(roots);
+    let config = match &tls.certificate {
+        None => builder.with_no_client_auth(),
+        Some(certificate) => {
+            let chain = read_pem::<CertificateDer>(certificate, "certificate")?;
+            let key = tls.key.as_ref().unwrap_or(certificate);
+            let key = read_pem::<PrivateKeyDer>(key, "unencrypted key")?.remove(0);
+            builder.with_client_auth_cert(chain, key).map_err(|error| tls_fault(&error))?
+        }
+    };
+    let name = ServerName::try_from(host.to_owned())
+        .map_err(|_| Fault::lasting("the host is not a name that TLS can use"))?;
+    ClientConnection::new(Arc::new(config), name).map_err(|error| tls_fault(&error))
+}
+
+/// At least one.
+fn read_pem<T: PemObject>(path: &Path, what: &str) -> Result<Vec<T>> {
+    let name = path.display();
+    let text = std::fs::read(path)
+        .map_err(|error| Fault::lasting(format!("cannot read {name}: {error}")))?;
+    let found = T::pem_slice_iter(&text).collect::<Result<Vec<_>, _>>().ok();
+    found
+        .filter(|found| !found.is_empty())
+        .ok_or_else(|| Fault::lasting(format!("{name} holds no {what} in PEM form")))
+}
