@@ -63,6 +63,19 @@ fn may_hold_password(argument: &str) -> bool {
     argument.contains("://") || (argument.contains('=') && !argument.starts_with(['-', '"']))
 }
 
+/// A usage error quotes the argument at fault, or the part of it after `=`.
+fn without_secrets(message: String, arguments: &[OsString]) -> String {
+    arguments.iter().map(|argument| argument.to_string_lossy()).fold(message, |text, argument| {
+        let flag = argument.split_once('=').filter(|(name, _)| name.starts_with('-'));
+        let value = flag.map_or(&*argument, |(_, value)| value);
+        // Kafka's brokers need no scheme.
+        match may_hold_password(value) || value.contains('@') {
+            true => text.replace(value, "<URL>"),
+            false => text,
+        }
+    })
+}
+
 /// Runs the command with the arguments after its name, and returns its exit status.
 pub fn run(arguments: Vec<OsString>) -> u8 {
     let outcome = match Command::try_parse_from(&arguments) {
@@ -74,11 +87,7 @@ pub fn run(arguments: Vec<OsString>) -> u8 {
         Ok(Command::Relay(settings)) => relay::run(settings),
         Err(help) if !help.use_stderr() => help.print().map(|()| SUCCESS),
         Err(error) => {
-            let secrets = arguments.iter().map(|argument| argument.to_string_lossy());
-            let secrets = secrets.filter(|argument| may_hold_password(argument));
-            let message =
-                secrets.fold(error.to_string(), |text, secret| text.replace(&*secret, "<URL>"));
-            complain(message.trim_end());
+            complain(without_secrets(error.to_string(), &arguments).trim_end());
             Ok(BAD_USAGE)
         }
     };

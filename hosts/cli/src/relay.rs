@@ -59,6 +59,9 @@ impl Settings {
     }
 
     fn start(&self) -> Result<Relay, FeedError> {
+        if self.stream.contains("://") {
+            return Err(FeedError::new("a URL was given as the stream; put --redis before it"));
+        }
         Relay::start(self.source()?, &RedisFeed::new(&self.redis).stream(&self.stream))
     }
 
