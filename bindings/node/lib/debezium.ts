@@ -1,5 +1,6 @@
 // Feeds of Debezium's change events.
 
+import { isDate } from "node:util/types";
 import { checkList, checkOptions, checkType, duration, optional } from "./arguments.js";
 import { badType, FeedError, wrongType } from "./errors.js";
 import { CONNECTED, connected, Feed, maxLag } from "./feed.js";
@@ -115,8 +116,9 @@ function encode(part: unknown): Uint8Array | undefined {
   return Buffer.from(typeof part === "string" ? part : JSON.stringify(part, exactly));
 }
 
-/** A number past 2^53 was rounded when it was parsed, and as null it widens to its table. */
-function exactly(_name: string, value: unknown): unknown {
+/** A parser has rounded a number past 2^53, and a `Date` may be a day. Null widens to the table. */
+function exactly(this: Record<string, unknown>, name: string, value: unknown): unknown {
+  if (isDate(this[name])) return null;
   if (typeof value === "bigint")
     return Number.isSafeInteger(Number(value)) ? Number(value) : `${value}`;
   return typeof value === "number" && Math.abs(value) > Number.MAX_SAFE_INTEGER ? null : value;

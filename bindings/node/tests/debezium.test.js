@@ -48,6 +48,17 @@ describe("DebeziumFeed", () => {
     assert.deepEqual(kept(cache), ["customer1"]);
   });
 
+  it("evicts the row of a key that a decoder has made a Date or a Buffer", () => {
+    const feed = new DebeziumFeed({ settleMs: 0 });
+    const cache = new Cache({ feed });
+    const keys = { "2024-02-29": new Date("2024-02-29"), "01ff": Buffer.of(1, 255) };
+    for (const [text, id] of Object.entries(keys)) {
+      cache.put(text, 1, { tags: [row("item", text)] });
+      feed.apply(UPDATE, { id });
+      assert.ok(!cache.has(text), text);
+    }
+  });
+
   it("throws after invalidating, and stops hits once closed", () => {
     const feed = new DebeziumFeed({ settleMs: 0 });
     const cache = filled(feed);

@@ -6,6 +6,9 @@ import os
 import subprocess
 import sys
 import time
+from datetime import date, datetime
+from decimal import Decimal
+from uuid import UUID
 
 import psycopg
 import pytest
@@ -50,6 +53,17 @@ def test_apply_takes_bytes_text_and_parsed_json(form):
     assert kept(cache) == ["item2", "customer1"]
     feed.apply(None, form({"id": 1}), "shop.public.customer")
     assert kept(cache) == ["item2"]
+
+
+@pytest.mark.parametrize(
+    "key", [b"\x01\xff", Decimal("1.50"), UUID(int=7), date(2024, 2, 29), datetime(2024, 2, 29)]
+)
+def test_apply_takes_the_keys_that_a_decoder_makes(key):
+    feed = DebeziumFeed(settle=0)
+    cache = filled(feed)
+    cache.put("decoded", 1, tags=[row("item", key)])
+    feed.apply(UPDATE, {"id": key})
+    assert ("decoded" in cache, len(kept(cache))) == (False, 3)
 
 
 @pytest.mark.parametrize(("keys", "rest"), [({"item": ["id"]}, ["item2"]), (None, [])])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import binascii
 from collections.abc import Iterable, Mapping
 from datetime import timedelta
 
@@ -134,5 +135,11 @@ def _encode(what: str, part: object) -> bytes:
     # Imported here, so that the package stays quick to import.
     import json
 
-    # A parser can be told to give decimals, whose text names the same row.
-    return json.dumps(part, default=str).encode()
+    return json.dumps(part, default=_as_text).encode()
+
+
+def _as_text(value: object) -> str:
+    """Spells what a parser or an Avro decoder has made so that it names the same row."""
+    if isinstance(value, (bytes, bytearray, memoryview)):
+        return binascii.b2a_base64(value, newline=False).decode()
+    return str(value)
