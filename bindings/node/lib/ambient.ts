@@ -112,9 +112,15 @@ class Outermost {
       this.#fail(error);
       throw error;
     }
-    this.#probe.close();
-    this.#block?.end(this.#keepsPuts ? Ending.commit : Ending.invalidate, true);
+    this.#succeed();
     return this.#outcome.value;
+  }
+
+  #succeed(): void {
+    const block = this.#block;
+    this.#block = undefined;
+    this.#probe?.close();
+    block?.end(this.#keepsPuts ? Ending.commit : Ending.invalidate, true);
   }
 
   #run(begun: Begun): Eventually<unknown> {
@@ -134,7 +140,7 @@ class Outermost {
   }
 
   /** Runs between the database's BEGIN and its COMMIT or ROLLBACK. */
-  *#work({ connection, probe, joined, trustsReadOnly }: Begun): Steps<unknown> {
+  *#work({ connection, probe, joined, trustsReadOnly, ended }: Begun): Steps<unknown> {
     const isRetry = this.#probe !== undefined;
     if (isRetry) this.#fail(undefined);
     const block = this.#block ?? this.#begin(joined || isRetry, trustsReadOnly);
@@ -142,6 +148,9 @@ class Outermost {
     sessions.set(block.shared, session);
     block.shared.probe = probe;
     [this.#block, this.#probe, this.#onFailure] = [block, probe, Ending.invalidate];
+    // Ahead of the body's own hooks, which could not write to a block that is prepared.
+    const endEarly = () => this.#outcome && !probe.answeredRollback() && this.#succeed();
+    ended?.then(endEarly, () => {});
 
     let value: unknown;
     try {

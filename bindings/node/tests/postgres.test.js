@@ -4,6 +4,7 @@ import assert from "node:assert/strict";
 import { once } from "node:events";
 import { connect, createServer } from "node:net";
 import { afterEach, beforeEach, describe, it } from "node:test";
+import { drizzle } from "drizzle-orm/node-postgres";
 import pg from "pg";
 import Cursor from "pg-cursor";
 import { row } from "../dist/index.mjs";
@@ -96,6 +97,14 @@ describe("pg", () => {
     });
     client.release();
     assert.deepEqual([await shop.committed(), cache.size], [200, 0]);
+  });
+
+  it("refuses Drizzle on a client that is already in a transaction", async () => {
+    const client = await pool.connect();
+    await client.query("begin isolation level repeatable read; select from item");
+    const outcome = await cache.transaction(drizzle(client), () => {}).catch((error) => error);
+    client.release(true);
+    assert.match(outcome?.message, /already in a transaction/);
   });
 
   it("asks nothing while a cursor is half read", async () => {

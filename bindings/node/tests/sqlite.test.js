@@ -136,6 +136,14 @@ suite("Drizzle on SQLite", () => {
     );
     for (const call of calls) await assert.rejects(call, /already in a transaction/);
   });
+
+  it("publishes nothing when a wrapper has hidden an open transaction", async () => {
+    database.exec("begin");
+    const wrapper = { transaction: (callback) => drizzle(database).transaction(callback) };
+    await assert.rejects(cache.transaction(wrapper, write), /already in a transaction/);
+    assert.ok(!cache.has("price") && isFenced());
+    database.exec("rollback");
+  });
 });
 
 suite("a wrapper around any library", () => {

@@ -195,6 +195,32 @@ describe("transaction()", () => {
         assert.ok([110, undefined].includes(cache.get("price")));
       });
 
+      if (/Knex|Drizzle/.test(library)) {
+        it("refuses a wrapper that hides an open transaction", async () => {
+          const body = async (outer) => {
+            const wrapper = { transaction: (callback) => outer.transaction(callback) };
+            await cache.transaction(wrapper, (inner) => write(inner, 200));
+            throw FAILURE;
+          };
+          await assert.rejects(shop.database.transaction(body), /already in a transaction/);
+          await expect(100, 100);
+        });
+      }
+
+      if (/Knex/.test(library)) {
+        it("has ended when the application's after-commit hook runs", async () => {
+          cache.put("other", 1);
+          let hook;
+          await transaction(async (connection) => {
+            hook = connection.executionPromise.then(() => cache.invalidate("other"));
+            await write(connection, 200);
+          });
+          await hook;
+          assert.ok(!cache.has("other"));
+          await expect(200, 200);
+        });
+      }
+
       if (/sqlite/i.test(library)) return;
       const failQuietly = (connection) => shop.query(connection, "select 1 / 0").catch(() => {});
 

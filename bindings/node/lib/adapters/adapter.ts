@@ -84,6 +84,8 @@ export interface Begun {
   joined: boolean;
   /** False if nothing enforces `readOnly`, and asking about writes is cheap. */
   trustsReadOnly: boolean;
+  /** What the application can hang its own after-commit hooks on, if the library has that. */
+  ended?: Promise<unknown> | undefined;
 }
 
 export type Work<T> = (given: T) => Eventually<unknown>;

@@ -14,31 +14,53 @@ export interface Library {
   /** Knex. */
   queryBuilder?: unknown;
   client?: { acquireConnection(): Promise<unknown> };
+  parentTransaction?: unknown;
+  executionPromise?: Promise<unknown>;
   /** Drizzle. */
   session?: { client?: unknown };
+  nestedIndex?: number;
 }
+
+const ALREADY_OPEN =
+  "this is already in a transaction, whose commit the cache would not see; " +
+  "begin the outermost one with cache.transaction()";
 
 function isKnex(library: Library | undefined): boolean {
   return typeof library === "function" && "queryBuilder" in library;
 }
 
+function isInTransaction(driver: unknown): boolean {
+  if (isSqlite(driver)) return driver.inTransaction;
+  return isPgClient(driver) && ["T", "E"].includes(driver.getTransactionStatus?.() ?? "");
+}
+
 export class LibraryAdapter implements Adapter {
   readonly isPool: boolean;
   readonly hidesBegin = true;
+  #isLeftOpen = false;
 
   constructor(readonly library: Library) {
     const driver = library.session?.client;
-    if (typeof library.rollback === "function" || (isSqlite(driver) && driver.inTransaction)) {
-      throw new TransactionError(
-        "this is already in a transaction, whose commit the cache would not see; " +
-          "begin the outermost one with cache.transaction()",
-      );
+    if (typeof library.rollback === "function" || isInTransaction(driver)) {
+      throw new TransactionError(ALREADY_OPEN);
     }
     this.isPool = isKnex(library) || (driver instanceof Object && "totalCount" in driver);
   }
 
   transact(work: Work<Begun>, readOnly: boolean): Eventually<unknown> {
-    return this.#within(this.library, (connection) => run(begin(connection, work, readOnly)));
+    let driver: unknown;
+    const result = this.#within(this.library, (connection) => {
+      driver = connection?.session?.client;
+      return run(begin(connection, work, readOnly));
+    });
+    // In a transaction, better-sqlite3 makes a savepoint of another, and only its end shows that.
+    this.#isLeftOpen = !isThenable(result) && isInTransaction(driver);
+    if (this.#isLeftOpen) throw new TransactionError(ALREADY_OPEN);
+    return result;
+  }
+
+  isLeftOpen(): boolean {
+    return this.#isLeftOpen;
   }
 
   savepoint(connection: unknown, work: Work<unknown>): Eventually<unknown> {
@@ -65,6 +87,10 @@ function* begin(
   work: Work<Begun>,
   readOnly: boolean,
 ): Steps<unknown> {
+  // A wrapper can hide that it was given a transaction, and so has made only a savepoint.
+  if (connection?.parentTransaction || connection?.nestedIndex) {
+    throw new TransactionError(ALREADY_OPEN);
+  }
   const driver = isKnex(connection)
     ? yield* settled(connection?.client?.acquireConnection())
     : connection?.session?.client;
@@ -75,5 +101,6 @@ function* begin(
     if (readOnly) yield* settled(driver.query("SET TRANSACTION READ ONLY"));
     probe = load.pgProbe().probeFor(driver);
   }
-  return yield* settled(work({ connection, probe, joined: false, trustsReadOnly: true }));
+  const ended = isKnex(connection) ? connection?.executionPromise : undefined;
+  return yield* settled(work({ connection, probe, joined: false, trustsReadOnly: true, ended }));
 }
