@@ -113,6 +113,36 @@ def test_a_script_that_just_ends_is_heard(node, redis, spawn):
     assert "k" not in peer
 
 
+def test_a_script_that_ends_between_two_connections_is_heard(node, redis, spawn):
+    redis("ACL", "SETUSER", "writer", "on", ">pw", "~*", "+@all")
+    peer = node()
+    assert fill(peer)
+    body = f"""
+import time, unstale
+feed = unstale.RedisFeed({redis.url.replace("//", "//writer:pw@")!r}, max_lag=600)
+cache = unstale.Cache(feed=feed)
+cache.sync({LONG})
+input("connected\\n")
+while feed.healthy: time.sleep(0.01)
+cache.invalidate("k")
+input("invalidated\\n")
+"""
+    writer = spawn(sys.executable, "-c", body, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
+    assert writer.stdout.readline() == "connected\n"
+    redis("ACL", "SETUSER", "writer", "off")
+    redis("CLIENT", "KILL", "USER", "writer")
+    print(file=writer.stdin, flush=True)
+    assert writer.stdout.readline() == "invalidated\n"
+    # So that the script has no chance to reconnect before it ends.
+    writer.send_signal(signal.SIGSTOP)
+    redis("ACL", "SETUSER", "writer", "on")
+    print(file=writer.stdin, flush=True)
+    writer.send_signal(signal.SIGCONT)
+    assert writer.wait() == 0
+    settle(peer)
+    assert "k" not in peer
+
+
 def test_a_forked_child_is_a_node_of_its_own(redis, spawn):
     body = f"""
 cache.sync({LONG})
@@ -236,6 +266,33 @@ def test_silence_leads_to_bypass_and_then_a_clear(node, redis):
     redis.thaw()
     settle(cache)
     assert ("k" in cache, cache.stats().gaps) == (False, 1)
+
+
+@pytest.mark.parametrize(
+    ("setting", "cause"), [("maxmemory", "OOM"), ("min-replicas-to-write", "NOREPLICAS")]
+)
+def test_a_server_that_refuses_writes_leads_to_bypass_and_then_a_clear(node, redis, setting, cause):
+    """It still answers reads, but no peer can say what it has changed."""
+    cache = node()
+    assert fill(cache)
+    redis("CONFIG", "SET", setting, 1)
+    eventually(lambda: "k" not in cache)
+    with pytest.raises(FeedError, match=cause):
+        cache.sync(0.1)
+    redis("CONFIG", "SET", setting, 0)
+    settle(cache)
+    assert "k" not in cache
+    assert fill(cache) and redis("KEYS", "*") == [b"unstale"]
+
+
+def test_a_closed_cache_still_tells_its_peers(node, redis):
+    with RedisFeed(redis.url, max_lag=600) as feed:
+        writer, peer = Cache(feed=feed), node()
+        assert fill(peer)
+        writer.close()
+        writer.invalidate("k")
+        settle(Cache(feed=feed), peer)
+        assert "k" not in peer
 
 
 def test_a_replica_is_not_followed(start_redis, redis, node):

@@ -49,15 +49,16 @@ def test_sync_covers_every_earlier_commit(relay, node, conn):
         cache.put("k", 1, tags=[row("unwatched", 1)])
 
 
-def test_an_own_put_survives_its_echo(relay, node, conn):
+@pytest.mark.parametrize(("skip_own", "expected"), [(True, (5, 1, None)), (False, (None, 0, None))])
+def test_an_own_put_survives_its_echo(relay, node, conn, skip_own, expected):
     relay()
-    writer, peer = node(relay=True), node(relay=True)
+    writer, peer = node(relay=True, skip_own=skip_own), node(relay=True)
     assert version(peer, conn) == 0
     with writer.transaction(conn):
         conn.execute("update item set version = 5 where id = 1")
         writer.put("1", 5, tags=[row("item", 1)])
     writer.sync(LONG), peer.sync(LONG)
-    assert (writer.get("1"), writer.stats().own_skips, peer.get("1")) == (5, 1, None)
+    assert (writer.get("1"), writer.stats().own_skips, peer.get("1")) == expected
 
 
 def test_nodes_serve_only_while_some_relay_lives(relay, node, conn):
@@ -99,14 +100,17 @@ def test_environment_health_metrics_and_sigterm(spawn, redis, node, database_url
 
 def test_bad_settings_end_it_without_showing_a_password(redis, database_url):
     secret = redis.url.replace("//", "//app:hunter2@")
-    for flags, cause in [
-        (["--table", "item", "--redis", secret], "user and password"),
-        (["--table", "missing", "--redis", redis.url], "missing"),
-        (["--table", "item", secret, "--redis", redis.url], "given as a table"),
+    for flags, status, cause in [
+        (["--table", "item", "--redis", secret], 1, "user and password"),
+        (["--table", "missing", "--redis", redis.url], 1, "missing"),
+        (["--table", "item", secret, "--redis", redis.url], 1, "given as a table"),
+        (["--table", "item", "--redis", redis.url, "--stream", secret], 1, "given as the stream"),
+        (["--redis", redis.url, f"--settle={secret}"], 2, "--settle"),
+        (["--redis", redis.url, secret.removeprefix("redis://")], 2, "unexpected"),
     ]:
         command = [*COMMAND, "--postgres", database_url, *flags]
-        ended = subprocess.run(command, capture_output=True, text=True)
-        assert ended.returncode == 1
+        ended = subprocess.run(command, capture_output=True, text=True, timeout=LONG)
+        assert ended.returncode == status
         assert cause in ended.stderr and "hunter2" not in ended.stderr
 
 

@@ -94,6 +94,8 @@ export interface RedisFeedOptions {
   maxLagMs?: number | undefined;
   /** With `true`, it also carries an `unstale relay`'s changes, and serves only on its proofs. */
   relay?: boolean | undefined;
+  /** With `false`, a put is dropped by a relay's echo of its own transaction. */
+  skipOwn?: boolean | undefined;
 }
 
 /** Carries invalidations between processes, over a Redis stream. Values never travel. */
@@ -109,12 +111,13 @@ export class RedisFeed extends Feed {
    */
   static async connect(url: string, options: RedisFeedOptions = {}): Promise<RedisFeed> {
     checkType("the URL", url, "string");
-    const given = checkOptions(options, ["stream", "maxLagMs", "relay"]);
+    const given = checkOptions(options, ["stream", "maxLagMs", "relay", "skipOwn"]);
     const connecting = native.connectRedis({
       url,
       stream: optional("stream", given.stream, "string") ?? "unstale",
       maxLagMs: maxLag(given.maxLagMs),
       relay: optional("relay", given.relay, "boolean") ?? false,
+      skipOwn: optional("skipOwn", given.skipOwn, "boolean") ?? true,
     });
     return new RedisFeed(CONNECTED, await connected(connecting));
   }

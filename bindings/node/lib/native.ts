@@ -118,6 +118,7 @@ interface Addon {
     stream: string;
     maxLagMs: number;
     relay: boolean;
+    skipOwn: boolean;
   }): Handle<"Connecting">;
   connectKafka(
     brokers: string,

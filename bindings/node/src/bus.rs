@@ -15,6 +15,7 @@ pub struct RedisOptions {
     pub stream: String,
     pub max_lag_ms: f64,
     pub relay: bool,
+    pub skip_own: bool,
 }
 
 #[napi(catch_unwind)]
@@ -22,7 +23,8 @@ pub fn connect_redis(options: RedisOptions) -> Result<External<Connecting>> {
     let settings = RedisFeed::new(options.url)
         .stream(options.stream)
         .max_lag(duration(options.max_lag_ms))
-        .relay(options.relay);
+        .relay(options.relay)
+        .skip_own(options.skip_own);
     connect(move || settings.connect())
 }
 

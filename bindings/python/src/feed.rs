@@ -46,9 +46,11 @@ impl Feed {
         stream: String,
         max_lag: &Bound<'_, PyAny>,
         relay: bool,
+        skip_own: bool,
     ) -> PyResult<Self> {
         let max_lag = arguments::duration("max_lag", max_lag)?;
-        let settings = RedisFeed::new(url).stream(stream).max_lag(max_lag).relay(relay);
+        let settings =
+            RedisFeed::new(url).stream(stream).max_lag(max_lag).relay(relay).skip_own(skip_own);
         Self::connect(py, move || settings.connect())
     }
 

@@ -65,6 +65,9 @@ pub enum Lost {
     /// Its server stopped answering, so peers may have been unable to announce their commits.
     #[error("the server has gone silent")]
     Silent,
+    /// Its server takes no writes, as when it is full, so peers cannot announce their commits.
+    #[error("the server refuses writes")]
+    Refusing,
 }
 
 /// One process's reading of a stream, across connections.

@@ -23,6 +23,13 @@ pub struct Letter {
     number: u64,
 }
 
+impl Letter {
+    /// Whether it tells of a change, and is not just part of a proof.
+    fn is_news(&self) -> bool {
+        !matches!(self.message, Message::Proof { .. } | Message::Ask)
+    }
+}
+
 /// Hands out letters in order, and keeps each until it is acknowledged.
 ///
 /// A letter may reach the stream twice, which costs its readers a miss at most.
@@ -108,8 +115,7 @@ impl Outbox {
     pub fn rewind(&mut self) {
         self.in_flight.append(&mut self.waiting);
         core::mem::swap(&mut self.in_flight, &mut self.waiting);
-        self.waiting
-            .retain(|letter| !matches!(letter.message, Message::Proof { .. } | Message::Ask));
+        self.waiting.retain(Letter::is_news);
         self.waiting_bytes = self.waiting.iter().map(|letter| letter.text.len()).sum();
     }
 
@@ -121,6 +127,11 @@ impl Outbox {
     /// Whether the stream has every message up to `number`, or what stands in for them.
     pub fn has_delivered(&self, number: u64) -> bool {
         self.in_flight.front().or(self.waiting.front()).is_none_or(|oldest| oldest.number > number)
+    }
+
+    /// Whether peers are missing a change or a fence until the stream has these letters.
+    pub fn has_news(&self) -> bool {
+        self.in_flight.iter().chain(&self.waiting).any(Letter::is_news)
     }
 
     /// How many letters are not acknowledged.

@@ -266,6 +266,19 @@ fn outbox_resends_and_widens_but_keeps_open_fences() {
     assert!(outbox.has_delivered(last));
 }
 
+#[test]
+fn outbox_has_news_only_while_a_change_is_undelivered() {
+    let mut outbox = Outbox::default();
+    outbox.push(Message::Ask);
+    assert!(!outbox.has_news());
+    outbox.push(Message::Gap);
+    for _ in 0..2 {
+        assert!(outbox.dispatch(1).is_some() && outbox.has_news());
+        outbox.acknowledge();
+    }
+    assert!(!outbox.has_news());
+}
+
 /// Nodes of other releases read these. A change needs a new version.
 #[test]
 fn format_is_pinned() {

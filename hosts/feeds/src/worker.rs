@@ -17,7 +17,7 @@ use crate::reactor::{Reactor, Remote};
 
 const FIRST_BACKOFF: Duration = Duration::from_millis(50);
 const MAX_BACKOFF: Duration = Duration::from_secs(5);
-/// The longest back-off while a caller is waiting in `sync`.
+/// The longest back-off while a caller is waiting in `sync`, or peers for a message.
 const URGENT_BACKOFF: Duration = Duration::from_millis(250);
 /// A connection that lasted this long starts the back-off afresh.
 const STABLE_AFTER: Duration = Duration::from_secs(2);
@@ -161,13 +161,15 @@ impl Context {
         // Processes that lost one server should not all come back at one instant.
         let jitter = 0.5 + fastrand::f64() / 2.0;
         loop {
-            let is_urgent = self.port.owes_proof();
+            let has_news = self.port.outlet().outbox(|outbox| outbox.has_news());
+            let is_urgent = has_news || self.port.owes_proof();
             let span = if is_urgent { longest.min(URGENT_BACKOFF) } else { longest };
             let until = began + span.mul_f64(jitter);
             if Instant::now() >= until {
                 return Ok(());
             }
-            self.reactor.wait(until)?;
+            // A sender has no way to wake a feed that has no connection.
+            self.reactor.wait(until.min(Instant::now() + URGENT_BACKOFF))?;
         }
     }
 

@@ -103,6 +103,7 @@ class RedisFeed(Feed):
         max_lag: The oldest change that a hit may miss, in seconds or as a `timedelta`.
         relay: Whether it also carries the changes of an `unstale relay`, and serves only while
             one proves that they are complete.
+        skip_own: Whether a put survives a relay's echo of its own transaction.
     """
 
     def __init__(
@@ -112,13 +113,15 @@ class RedisFeed(Feed):
         stream: str = "unstale",
         max_lag: float | timedelta = 1.0,
         relay: bool = False,
+        skip_own: bool = True,
     ) -> None:
         expect("url", url, str, "a str")
         expect("stream", stream, str, "a str")
         expect("relay", relay, bool, "True or False")
+        expect("skip_own", skip_own, bool, "True or False")
         _check_lag(max_lag)
         _check_secret("url", url)
-        self._running = _native.Feed.redis(url, stream, max_lag, relay)
+        self._running = _native.Feed.redis(url, stream, max_lag, relay, skip_own)
 
 
 def _check_lag(max_lag: float | timedelta) -> None:

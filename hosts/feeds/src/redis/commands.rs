@@ -30,6 +30,7 @@ const MAX_UNSENT_BYTES: usize = 256 << 10;
 pub(super) enum Question {
     Append,
     ListFence,
+    Writable,
     Server,
     Head,
 }
@@ -131,9 +132,12 @@ impl Commands {
         lock(&self.line).strike(&self.target, fence);
     }
 
-    /// Asks which server this is, and where the stream ends.
+    /// Asks whether the server takes writes, which server it is, and where the stream ends.
     pub fn probe(&self) {
         let mut line = lock(&self.line);
+        // It writes nothing, but is refused whenever a peer's message would be.
+        let absent = self.target.absent.as_bytes();
+        line.ask(Question::Writable, &[b"XADD", absent, b"NOMKSTREAM", b"*", FIELD, b""]);
         line.ask(Question::Server, &[b"INFO", b"replication"]);
         line.ask(Question::Head, &[b"XINFO", b"STREAM", self.target.stream.as_bytes()]);
     }

@@ -36,6 +36,7 @@ pub struct RedisFeed {
     stream: String,
     max_lag: Duration,
     relay: bool,
+    skip_own: bool,
 }
 
 /// Where the stream is.
@@ -44,13 +45,15 @@ struct Target {
     stream: String,
     /// The hash of the fences that stand, for nodes that join in the middle of a commit.
     fences: String,
+    /// A key that is never made.
+    absent: String,
 }
 
 impl RedisFeed {
     /// `url` is `redis://user:password@host:port/database`, or `rediss://` for TLS.
     pub fn new(url: impl Into<String>) -> Self {
         let max_lag = Duration::from_secs(1);
-        Self { url: url.into(), stream: "unstale".into(), max_lag, relay: false }
+        Self { url: url.into(), stream: "unstale".into(), max_lag, relay: false, skip_own: true }
     }
 
     /// The stream's key. The default is `unstale`.
@@ -69,6 +72,11 @@ impl RedisFeed {
         Self { relay, ..self }
     }
 
+    /// Whether a put survives a relay's echo of its own transaction. The default is true.
+    pub fn skip_own(self, skip_own: bool) -> Self {
+        Self { skip_own, ..self }
+    }
+
     /// Starts the feed, and blocks until its first attempt to connect has an outcome.
     ///
     /// It fails on what retrying cannot mend, such as a wrong password. If the server or the relay
@@ -84,10 +92,11 @@ impl RedisFeed {
         let (address, stream) = (Address::parse(&self.url)?, self.stream.clone());
         let settings = FeedSettings {
             name: format!("the Redis feed {stream:?} at {address}"),
-            options: FeedOptions { max_lag: Some(self.max_lag), skip_own: true },
+            options: FeedOptions { max_lag: Some(self.max_lag), skip_own: self.skip_own },
             tables: None,
         };
-        let target = Arc::new(Target { address, fences: format!("{stream}:fences"), stream });
+        let (fences, absent) = (format!("{stream}:fences"), format!("{stream}:absent"));
+        let target = Arc::new(Target { address, stream, fences, absent });
         let fresh = move || Mutex::new(Follower::new(role));
         let follower = PerProcess::new(fresh());
         worker::launch_bus(settings, move |context| {
@@ -103,6 +112,7 @@ impl fmt::Debug for RedisFeed {
             .field("stream", &self.stream)
             .field("max_lag", &self.max_lag)
             .field("relay", &self.relay)
+            .field("skip_own", &self.skip_own)
             .finish_non_exhaustive()
     }
 }

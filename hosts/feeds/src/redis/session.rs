@@ -224,11 +224,13 @@ impl<'a> Session<'a> {
             (Question::Append, Reply::Nil) | (Question::Head, Reply::Error(b"ERR no such key")) => {
                 return Err(self.follower.lose(Lost::Replaced).into());
             }
-            (_, reply) => reply.accepted()?,
+            (_, reply) => {
+                reply.accepted().inspect_err(|_| _ = self.follower.lose(Lost::Refusing))?
+            }
         };
         match (question, self.probe) {
             (Question::Append, _) => self.context.port.outlet().acknowledge(),
-            (Question::ListFence, _) => {}
+            (Question::ListFence | Question::Writable, _) => {}
             (Question::Server, _) => self.server = history(&reply)?,
             (Question::Head, Probe::Sent(from)) => {
                 let mut pairs = reply.list()?.chunks_exact(2);

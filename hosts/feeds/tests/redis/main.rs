@@ -36,7 +36,6 @@ fn prepare_goes_ahead_while_redis_takes_no_writes() {
     transaction.invalidate("k").unwrap();
     transaction.prepare(None).unwrap();
     transaction.commit().unwrap();
-    assert_eq!(peer.get("k"), Some(1));
     server.client().call("CLIENT UNPAUSE");
     writer.sync(LONG).unwrap();
     peer.sync(LONG).unwrap();

@@ -223,7 +223,7 @@ impl Link {
     }
 
     fn end(&self) {
-        self.outlet.disconnect();
+        self.outlet.end();
         self.announce(|state| (state.over, state.suspended) = (true, true));
         self.send(Event::Suspend);
     }

@@ -32,6 +32,8 @@ struct State {
     outbox: Outbox,
     courier: Option<Arc<dyn Courier>>,
     is_down: bool,
+    /// There will be no other connection.
+    has_ended: bool,
     /// A commit has waited in vain, so others do not until the stream answers again.
     is_slow: bool,
     waiters: usize,
@@ -61,9 +63,14 @@ impl Outlet {
         });
     }
 
-    /// There is no connection, so nobody waits.
+    /// There is no connection, so no commit waits.
     pub fn disconnect(&self) {
         self.change(|state| (state.courier, state.is_down) = (None, true));
+    }
+
+    /// The feed is over, so nobody waits.
+    pub(super) fn end(&self) {
+        self.change(|state| (state.courier, state.has_ended) = (None, true));
     }
 
     /// The stream has the oldest message that was sent.
@@ -85,9 +92,9 @@ impl Outlet {
         }
     }
 
-    /// True once `is_over`, or the connection is down.
+    /// True once `is_over`, or the feed has ended.
     fn wait(&self, span: Duration, is_over: impl Fn(&State) -> bool) -> bool {
-        let is_open = |state: &mut State| !state.is_down && !is_over(state);
+        let is_open = |state: &mut State| !state.has_ended && !is_over(state);
         let mut state = lock(&self.state);
         state.waiters += 1;
         let waited = self.changed.wait_timeout_while(state, span, is_open);
@@ -97,13 +104,13 @@ impl Outlet {
     }
 
     /// Waits for the stream to have every message so far, for as long as it keeps taking them.
+    /// It waits for a new connection too, since the last may have broken only just now.
     pub(super) fn flush(&self) {
         let last = self.outbox(|outbox| outbox.last());
+        let is_done = |state: &State| state.outbox.has_delivered(last) || !state.outbox.has_news();
         loop {
             let before = lock(&self.state).acknowledged;
-            if self.wait(FLUSH_WAIT, |state| state.outbox.has_delivered(last))
-                || lock(&self.state).acknowledged == before
-            {
+            if self.wait(FLUSH_WAIT, is_done) || lock(&self.state).acknowledged == before {
                 return;
             }
         }
@@ -153,7 +160,10 @@ impl Announcement {
             let bus: &dyn Any = &**bus;
             let Some(Publisher { outlet, .. }) = bus.downcast_ref() else { return true };
             let left = until.saturating_duration_since(Instant::now());
-            if outlet.wait(left, |state| state.is_slow || state.outbox.has_delivered(*number)) {
+            let is_over = |state: &State| {
+                state.is_down || state.is_slow || state.outbox.has_delivered(*number)
+            };
+            if outlet.wait(left, is_over) {
                 return true;
             }
             if until == self.deadline {
