@@ -9,6 +9,11 @@ export VIRTUAL_ENV := $(CURDIR)/.venv
 # One interpreter for cargo and maturin, so that neither undoes the other's build of pyo3.
 export PYO3_PYTHON := $(BIN)/python
 
+# Optimizing every package would double the time of the tests. Their builds stay out of dist/.
+export UNSTALE_PROFILE = dist
+export UNSTALE_DIST = $(CURDIR)/$(if $(filter dev,$(UNSTALE_PROFILE)),target/dist-dev,dist)
+test-packages test-node test-redis: export UNSTALE_PROFILE = dev
+
 .NOTPARALLEL:
 .PHONY: demo test lint format test-rust test-python test-services test-packages dist dist-python \
 	bench bench-rust bench-python bench-postgres develop rust clean
@@ -65,9 +70,10 @@ test-packages: dist-python
 dist: dist-python dist-wasm dist-node
 
 dist-python: rust .venv/ready
-	rm -f dist/unstale-*.whl dist/unstale-*.tar.gz
-	$(BIN)/maturin build --locked --out dist --interpreter $(BIN)/python
-	$(BIN)/maturin sdist --out dist
+	rm -f $(UNSTALE_DIST)/unstale-*.whl $(UNSTALE_DIST)/unstale-*.tar.gz
+	$(BIN)/maturin build --locked --profile $(UNSTALE_PROFILE) --out $(UNSTALE_DIST) \
+		--interpreter $(BIN)/python
+	$(BIN)/maturin sdist --out $(UNSTALE_DIST)
 
 bench: bench-redis bench-debezium bench-rust bench-python bench-postgres bench-wasm bench-node
 
@@ -140,9 +146,9 @@ test-node: dist-node $(SQLITE_ADDON)
 	node --test-reporter=spec $(NODE_TESTS)/install.js
 
 dist-node: rust node_modules
-	mkdir -p dist
-	rm -f dist/unstale-*.tgz
-	npm pack --loglevel=warn --pack-destination dist
+	mkdir -p $(UNSTALE_DIST)
+	rm -f $(UNSTALE_DIST)/unstale-*.tgz
+	npm pack --loglevel=warn --pack-destination $(UNSTALE_DIST)
 
 bench-node: dist-node $(NODE_TESTS)/node_modules
 	.ci/need postgres

@@ -9,10 +9,23 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[2]
+DIST = Path(os.environ.get("UNSTALE_DIST", ROOT / "dist"))
+
+
+def repository(folder):
+    """The working tree, so that what is tested need not be committed."""
+    subprocess.check_call(["git", "init", "--quiet", folder])
+    git = ["git", f"--git-dir={folder}/.git", f"--work-tree={ROOT}"]
+    author = ["-c", "user.name=test", "-c", "user.email=test@example.com"]
+    subprocess.check_call([*git, "add", "--all"], cwd=ROOT)
+    subprocess.check_call([*git, *author, "commit", "--quiet", "--no-gpg-sign", "-mTest"], cwd=ROOT)
+    return f"git+{folder.as_uri()}"
+
+
 SOURCES = {
-    "wheel": lambda: next(ROOT.glob("dist/unstale-*.whl")),
-    "sdist": lambda: next(ROOT.glob("dist/unstale-*.tar.gz")),
-    "git": lambda: f"git+{ROOT.as_uri()}",
+    "wheel": lambda _: next(DIST.glob("unstale-*.whl")),
+    "sdist": lambda _: next(DIST.glob("unstale-*.tar.gz")),
+    "git": repository,
 }
 
 
@@ -26,10 +39,8 @@ def test_installs_and_runs_the_example(source, tmp_path):
             if name not in ("VIRTUAL_ENV", "PYO3_PYTHON")
         },
         # What is tested is that everything needed is there, so the builds need not be fast code.
-        "CARGO_TARGET_DIR": str(ROOT / "target/packages"),
-        "CARGO_PROFILE_DIST_LTO": "off",
-        "CARGO_PROFILE_DIST_OPT_LEVEL": "0",
-        "CARGO_PROFILE_DIST_CODEGEN_UNITS": "16",
+        "CARGO_TARGET_DIR": str(ROOT / "target"),
+        "MATURIN_PEP517_ARGS": "--profile dev",
     }
 
     def run(*command):
@@ -37,7 +48,7 @@ def test_installs_and_runs_the_example(source, tmp_path):
 
     run(sys.executable, "-m", "venv", "venv")
     python = tmp_path / "venv/bin/python"
-    run(python, "-m", "pip", "install", "--no-cache-dir", SOURCES[source]())
+    run(python, "-m", "pip", "install", "--no-cache-dir", SOURCES[source](tmp_path / "source"))
     package = Path(run(python, "-c", "import unstale; print(unstale.__path__[0])").strip())
     assert package.is_relative_to(tmp_path)
     assert (package / "py.typed").exists() and (package / "_native.pyi").exists()

@@ -7,6 +7,7 @@ import { it } from "node:test";
 import { execute, ROOT, temporaryFolder } from "./support.js";
 
 const { version } = JSON.parse(readFileSync(join(ROOT, "package.json")));
+const DIST = process.env.UNSTALE_DIST ?? join(ROOT, "dist");
 const USE = `
   const cache = new Cache();
   cache.put("price", 1499, { tags: [row("item", 7)] });
@@ -36,7 +37,7 @@ async function install(source, env) {
 it("installs from the tarball with no toolchain, and says where it cannot run", async () => {
   const onlyNode = temporaryFolder();
   symlinkSync(process.execPath, join(onlyNode, "node"));
-  const { cwd, node } = await install(join(ROOT, `dist/unstale-${version}.tgz`), {
+  const { cwd, node } = await install(join(DIST, `unstale-${version}.tgz`), {
     PATH: onlyNode,
   });
   assert.ok(existsSync(join(cwd, "node_modules/unstale/LICENSE-MIT")));
