@@ -40,7 +40,8 @@ def test_nothing_grows_or_goes_stale(chaos: Chaos, capfd: pytest.CaptureFixture[
     for name, series in sizes.items():
         # The first quarter is for warming up.
         quarter = len(series) // 4
-        warm, last = map(statistics.median, (series[quarter : 2 * quarter], series[-quarter:]))
+        warm = statistics.median(series[quarter : 2 * quarter])
+        last = statistics.median(series[-quarter:])
         growth[name] = last - warm
         lines.append(f"{name}: {series[0]} KiB at first, {warm:.0f} once warm, {last:.0f} at last")
     with capfd.disabled():

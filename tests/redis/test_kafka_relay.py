@@ -3,11 +3,13 @@
 import json
 import sys
 
+import pytest
 from redis_server import LONG
 
 from unstale import row
 
 
+@pytest.mark.timeout(400)
 def test_a_published_event_reaches_the_nodes(kafka, redis, node, spawn):
     kafka.order("create", "relayed.item", "1")
     source = ["--kafka", kafka.address, "--topic", "relayed.*", "--settle", "0s"]

@@ -147,8 +147,10 @@ def test_gunicorn_with_preload_stays_fresh_on_one_slot(relay, redis, cleanup, da
     assert conn.execute(SLOTS).fetchone() == (1,)
 
 
-def test_the_manuals_sample_runs(relay, redis, database_url):
+def test_the_manuals_sample_runs(relay, redis, node):
     relay()
+    # The sample's `sync` is not as patient.
+    node(relay=True)
     page = (HERE.parents[1] / "docs/deployment.md").read_text()
     samples = re.findall(r"```python\n(.*?)```", page, re.DOTALL)
     assert samples

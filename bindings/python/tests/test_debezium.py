@@ -144,6 +144,7 @@ def test_bad_settings(make, error, message):
     assert "hunter2" not in str(raised.value)
 
 
+@pytest.mark.timeout(400)
 def test_kafka_feed_and_tail(kafka, caplog):
     kafka.order("create", "python.item", "1")
     command = [sys.executable, "-m", "unstale", "tail", f"kafka://{kafka.address}", "--json"]

@@ -1,5 +1,6 @@
 //! Real events from other projects' tests. They are not ours to ship, so they may be absent.
 
+use std::io::{self, Write};
 use std::path::Path;
 
 use serde_json::Value;
@@ -21,7 +22,8 @@ fn documents(name: &str) -> Vec<String> {
 #[test]
 fn each_sample_evicts_its_rows() {
     if !Path::new(FOLDER).exists() {
-        return eprintln!("skipped: there are no samples in ../shared/data/debezium");
+        // The test harness would hide what `eprintln!` says.
+        return writeln!(io::stderr(), "skipped: no samples in ../shared/data/debezium").unwrap();
     }
     let tables = ["customers", "orders", "product", "products"];
     let settings = tables.iter().fold(DebeziumFeed::builder(), |it, table| it.key(*table, ["id"]));
