@@ -17,7 +17,7 @@ def run_samples(page, prelude=""):
     subprocess.run([sys.executable, "-c", "\n".join([prelude, *samples])], check=True)
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/python.md"])
+@pytest.mark.parametrize("page", ["README.md", "docs/python.md", "docs/monitoring.md"])
 def test_python_samples_run(page):
     run_samples(page)
 

@@ -40,6 +40,13 @@ export function duration(name: string, ms: number | undefined): number | undefin
   return ms;
 }
 
+export function share(name: string, value: number | undefined): number | undefined {
+  if (value === undefined) return undefined;
+  if (typeof value !== "number") throw wrongType(`${name} must be a number from 0 to 1`, value);
+  if (!(value >= 0 && value <= 1)) throw outOfRange(`${name} must be from 0 to 1, not ${value}`);
+  return value;
+}
+
 export function count(name: string, value: number, least: number): number {
   if (typeof value !== "number") throw wrongType(`${name} must be a number`, value);
   if (!(value >= least && Math.floor(value) === value)) {

@@ -1,5 +1,6 @@
 import { type Call, transact } from "./ambient.js";
-import { checkOptions, checkType, count, duration, optional } from "./arguments.js";
+import { checkOptions, checkType, count, duration, optional, share } from "./arguments.js";
+import { explain, reportVerdicts } from "./audit.js";
 import { Block } from "./block.js";
 import { cachedFunction, type Registration } from "./cached.js";
 import { contextOf } from "./context.js";
@@ -7,7 +8,7 @@ import { badType } from "./errors.js";
 import { Feed, sync } from "./feed.js";
 import { type Handle, Kind, native } from "./native.js";
 import { Store, type StoreOptions } from "./store.js";
-import type { Tag } from "./tags.js";
+import { storedKey, type Tag } from "./tags.js";
 import { Transaction, type TransactionView } from "./transaction.js";
 import type {
   CachedFunction,
@@ -15,6 +16,7 @@ import type {
   CacheOptions,
   ConnectionOf,
   Database,
+  Explanation,
   Stats,
   TransactionOptions,
 } from "./types.js";
@@ -38,6 +40,11 @@ export class Cache<V = unknown> extends View<V> {
     const store = new Store(storeOptions(options as CacheOptions | undefined));
     super(store, undefined);
     this.#store = store;
+  }
+
+  /** How messages and metrics refer to it. */
+  get name(): string {
+    return this.#store.name;
   }
 
   /** How many entries are stored. */
@@ -95,11 +102,14 @@ export class Cache<V = unknown> extends View<V> {
     await sync(this.#store, duration("timeoutMs", timeoutMs) ?? 5000);
   }
 
+  /** The tags, age and origin of the entry of `key`, or `undefined` if it would miss. */
+  explain(key: string): Explanation | undefined {
+    return explain(this.#store, storedKey(key));
+  }
+
+  /** The counts so far. */
   stats(): Stats {
-    const stats = native.stats(this.#store.handle);
-    this.#store.tidy();
-    stats.hits += this.#store.hits;
-    return stats;
+    return statsOf(this.#store);
   }
 
   /** Drops every entry and stores nothing from now on. Every call still works, and reads miss. */
@@ -107,6 +117,15 @@ export class Cache<V = unknown> extends View<V> {
     native.close(this.#store.handle);
     this.#store.tidy();
   }
+}
+
+/** @internal */
+export function statsOf(store: Store): Stats {
+  reportVerdicts(store);
+  const stats = native.stats(store.handle);
+  store.tidy();
+  stats.hits += store.hits;
+  return stats;
 }
 
 function transactionOptions(options: TransactionOptions | undefined): TransactionOptions {
@@ -127,6 +146,7 @@ function storeOptions(options: CacheOptions | undefined): StoreOptions {
     "feed",
     "replicaLagMs",
     "name",
+    "verify",
   ]);
   const { maxEntries = 10_000, maxWeight = Infinity, weigher, feed = [] } = given;
   if ((given.maxWeight === undefined) !== (weigher === undefined)) {
@@ -141,6 +161,7 @@ function storeOptions(options: CacheOptions | undefined): StoreOptions {
     ttlMs: duration("ttlMs", given.ttlMs) ?? Infinity,
     replicaLagMs: duration("replicaLagMs", given.replicaLagMs) ?? 0,
     copy: optional("copy", given.copy, "boolean") ?? true,
+    verify: share("verify", given.verify) ?? 0,
     feeds: (Array.isArray(feed) ? feed : [feed]).map(Feed.handleOf),
     clock: rig?.clock,
     manualLagsMs: rig?.manualLagsMs ?? [],

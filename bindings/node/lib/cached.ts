@@ -2,6 +2,7 @@
 
 import { types } from "node:util";
 import { checkList, checkOptions, checkType, duration, optional } from "./arguments.js";
+import { explain } from "./audit.js";
 import { isPlain, noteAwaitedHit } from "./context.js";
 import { badType, outOfRange, wrongType } from "./errors.js";
 import { readThrough } from "./read-through.js";
@@ -51,8 +52,9 @@ export function cachedFunction<Args extends unknown[], Result>(
       const isSimple = isOnePrimitive(parts);
       const index = isSimple ? byArgument : byText;
       const alias = isSimple ? parts[0] : encodeCall(parts);
+      const isAudited = store.picksForAudit();
       const entry = index.get(alias);
-      if (entry !== undefined && isPlain() && store.admits(entry)) {
+      if (entry !== undefined && !isAudited && isPlain() && store.admits(entry)) {
         noteAwaitedHit();
         return Promise.resolve(entry.read() as Result);
       }
@@ -68,14 +70,15 @@ export function cachedFunction<Args extends unknown[], Result>(
         ttlMs,
         signal: undefined,
         loader: () => compute(...args),
+        isAudited,
       }) as Promise<Result>;
     } catch (error) {
       return Promise.reject(error);
     }
   };
-  call.invalidate = (...args: Args) => {
-    invalidate(store, undefined, packKey(`\0${prefix}(${encodeCall(identity(args))})`));
-  };
+  const storedKey = (args: Args) => `\0${prefix}(${encodeCall(identity(args))})`;
+  call.invalidate = (...args: Args) => invalidate(store, undefined, packKey(storedKey(args)));
+  call.explain = (...args: Args) => explain(store, storedKey(args));
   return Object.defineProperty(call, "name", { value: name });
 }
 

@@ -26,6 +26,7 @@ export type {
   CachedOptions,
   CacheOptions,
   EntryOptions,
+  Explanation,
   Invalidation,
   LoadOptions,
   Stats,

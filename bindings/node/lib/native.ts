@@ -4,6 +4,7 @@ import { readdirSync } from "node:fs";
 import { join } from "node:path";
 import { fromNative, UnstaleError } from "./errors.js";
 import { platformName } from "./platform.js";
+import type { Explanation, Stats } from "./types.js";
 
 declare const brand: unique symbol;
 /** State that lives in Rust until this is collected. */
@@ -55,6 +56,11 @@ export interface Wait {
   limitMs: number;
 }
 
+/** An `Explanation`, with its keys and tags as the core stores them. */
+export interface StoredExplanation extends Omit<Explanation, "tags"> {
+  tags: { isName: boolean; name: string; key: string[] }[];
+}
+
 type Scope = [block: Maybe<Block>, reading: Maybe<Reading>];
 type Item = [slot: number, ttlMs: Maybe<number>, weight: number];
 type Entry = [...Item, key: string, tags: Maybe<string>];
@@ -69,7 +75,11 @@ interface Addon {
   exchange(store: Store): void;
   close(store: Store): void;
   now(clock?: Handle<"Clock">): number;
-  stats(store: Store): import("./types.js").Stats;
+  stats(store: Store): Stats;
+  explain(store: Store, key: string): StoredExplanation | null;
+  startAudit(store: Store, key: string, ...scope: Scope): { slot: number; reading: Reading } | null;
+  endAudit(store: Store, reading: Reading, differs: boolean): void;
+  verdicts(store: Store): StoredExplanation[];
 
   get(store: Store, key: string, ...rest: [...Scope, Maybe<Judge>]): number;
   has(store: Store, key: string, ...rest: [...Scope, Maybe<Judge>]): boolean;

@@ -1,5 +1,6 @@
 // A read-through call that has no permit. The core decides each step, and this awaits them.
 
+import { audit } from "./audit.js";
 import type { Block } from "./block.js";
 import { type Context, contextOf, enterLoad, type Load, leave } from "./context.js";
 import { warn } from "./errors.js";
@@ -21,6 +22,8 @@ export interface Request {
   readonly ttlMs: number | undefined;
   readonly signal: AbortSignal | undefined;
   readonly loader: () => unknown;
+  /** Whether a hit runs the loader too. */
+  readonly isAudited: boolean;
 }
 
 export async function readThrough(request: Request): Promise<unknown> {
@@ -46,6 +49,11 @@ export async function readThrough(request: Request): Promise<unknown> {
     const isHit = typeof turn === "number" && turn !== NEWER;
     const entry = isHit ? store.served(turn, request.index, request.alias) : undefined;
     store.tidy();
+    if (entry && request.isAudited && waits === 0) {
+      const loader = () => unlessAborted(request.loader(), signal);
+      await audit(store, request.storedKey, context, loader);
+      signal?.throwIfAborted();
+    }
     if (entry) return entry.read();
     if (typeof turn === "number") {
       hasAsked = true;

@@ -47,6 +47,7 @@ export class Entry {
 
 export interface StoreOptions extends Options {
   copy: boolean;
+  verify: number;
   weigher: ((key: string, value: unknown) => number) | undefined;
   clock: Handle<"Clock"> | undefined;
   feeds: Handle<"Feed">[];
@@ -57,8 +58,11 @@ export class Store {
   readonly byKey: Index = new Map();
   /** Those that the core did not see. */
   hits = 0;
+  readonly name: string;
+  readonly copies: boolean;
 
   readonly #options: StoreOptions;
+  readonly #verify: number;
   readonly #board: Float64Array;
   readonly #boardHalves: Int32Array;
   // In each of these, word 0 counts the rest.
@@ -76,12 +80,20 @@ export class Store {
   constructor(options: StoreOptions) {
     const opened = native.open(options, options.clock, options.feeds);
     this.handle = opened.store;
+    this.name = options.name;
+    this.copies = options.copy;
     this.#options = options;
+    this.#verify = options.verify;
     this.#board = new Float64Array(opened.board);
     this.#boardHalves = new Int32Array(opened.board);
     this.#permit = new Float64Array(opened.permit);
     this.#touched = new Float64Array(opened.touched);
     this.#released = new Float64Array(opened.released);
+  }
+
+  /** Draws whether a read-through call is audited if it hits. */
+  picksForAudit(): boolean {
+    return this.#verify !== 0 && Math.random() < this.#verify;
   }
 
   /** Whether an entry's permit stands, in which case this counts as a hit. */

@@ -98,6 +98,19 @@ function storedText(text: string): string {
   return `\0\0${Buffer.concat(Array.from(text, bytes)).toString("hex")}`;
 }
 
+/** @internal The inverse of `storedText`. A cached function's key comes back without its NUL. */
+export function originalText(stored: string): string {
+  if (!stored.startsWith("\0\0")) return stored.replace(/^\0/, "");
+  const escaped = stored.slice(2).replace(/../g, "%$&");
+  // Lone surrogates are at the odd positions.
+  const pieces = escaped.split(/%ed%([ab].%..)/).map((piece, position) => {
+    if (position % 2 === 0) return decodeURIComponent(piece);
+    const [high = 0, low = 0] = Buffer.from(piece.replace("%", ""), "hex");
+    return String.fromCharCode(0xd000 | ((high & 63) << 6) | (low & 63));
+  });
+  return pieces.join("");
+}
+
 /** @internal */
 export function storedKey(key: unknown): string {
   if (typeof key === "string") return storedText(key);

@@ -21,8 +21,10 @@ export interface CacheOptions<V = unknown> {
   feed?: Feed | readonly Feed[] | undefined;
   /** How far behind the replicas that loaders read can be. */
   replicaLagMs?: number | undefined;
-  /** How messages refer to the cache. */
+  /** How messages and metrics refer to the cache. */
   name?: string | undefined;
+  /** The share of read-through hits, 0 to 1, whose loader is run again as an audit. */
+  verify?: number | undefined;
 }
 
 export interface EntryOptions {
@@ -51,6 +53,8 @@ export interface CachedFunction<Args extends unknown[], Result> {
   (...args: Args): Promise<Result>;
   /** Invalidates the result for these arguments. */
   invalidate(...args: Args): void;
+  /** `Cache.explain` for the entry of the call with these arguments. */
+  explain(...args: Args): Explanation | undefined;
 }
 
 /** What `invalidate` drops. */
@@ -72,7 +76,7 @@ export interface Stats {
   hits: number;
   /** All other reads. */
   misses: number;
-  /** Loaders that were run. */
+  /** Loaders that were run after a miss. */
   loads: number;
   /** Loaded values that were not stored. */
   rejectedFills: number;
@@ -86,10 +90,27 @@ export interface Stats {
   ownSkips: number;
   /** Times that a feed may have missed changes. */
   gaps: number;
+  /** Entries that `verify` found to be wrong. */
+  mismatches: number;
   /** Entries stored now. */
   entries: number;
-  /** The age of the feeds' oldest proof, once every feed has given one. */
+  /** The age of the feeds' oldest proof, from their first proofs until `close()`. */
   feedLagMs: number | null;
+}
+
+/** What is known about a stored entry, apart from its value. */
+export interface Explanation {
+  key: string;
+  /** Its own tags, and those of the entries that its loader read. */
+  tags: (Tag | string)[];
+  /** The keys that its loader read. */
+  reads: string[];
+  /** How long ago it was stored. */
+  ageMs: number;
+  /** How long it has left, if it expires. */
+  expiresInMs: number | null;
+  /** A loader or `fill`, a put outside any transaction, or a put in one. */
+  origin: "load" | "put" | "commit";
 }
 
 interface PgPool {

@@ -103,8 +103,9 @@ export abstract class View<V = unknown> {
       if (signal !== undefined) checkSignal(signal);
 
       const store = this.#store;
+      const isAudited = store.picksForAudit();
       const entry = this.#permitted.get(key);
-      if (entry !== undefined && isPlain() && store.admits(entry)) {
+      if (entry !== undefined && !isAudited && isPlain() && store.admits(entry)) {
         noteAwaitedHit();
         return Promise.resolve(entry.read() as T);
       }
@@ -119,6 +120,7 @@ export abstract class View<V = unknown> {
         ttlMs,
         signal,
         loader,
+        isAudited,
       }) as Promise<T>;
     } catch (error) {
       return Promise.reject(error);

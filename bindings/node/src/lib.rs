@@ -6,6 +6,7 @@
 // napi registers nothing in a test build, which `clippy --all-targets` makes all the same.
 #![cfg_attr(test, allow(dead_code))]
 
+mod audit;
 mod block;
 mod bus;
 mod debezium;

@@ -10,7 +10,7 @@ use napi::bindgen_prelude::{Either3, External};
 use napi_derive::napi;
 use unstale::Writes;
 use unstale::raw::core::{Item, Miss, Refusal, limits};
-use unstale::raw::{Caller, Load, Loading, Scope, Ticket, Turn, Waiter};
+use unstale::raw::{Audit, Caller, Load, Loading, Scope, Ticket, Turn, Waiter};
 
 use crate::block::{Block, scope};
 use crate::errors::OrThrow;
@@ -28,6 +28,20 @@ const NEWER: f64 = -2.0;
 pub struct Reading {
     pub(crate) load: Load,
     loading: Cell<Option<Loading<Value>>>,
+    /// In place of `loading`, if the loader runs only to check an entry.
+    pub(crate) audit: Cell<Option<Audit>>,
+}
+
+impl Reading {
+    fn of_load(loading: Loading<Value>) -> External<Self> {
+        let load = loading.load().clone();
+        External::new(Self { load, loading: Some(loading).into(), audit: None.into() })
+    }
+
+    pub(crate) fn of_audit(audit: Audit) -> External<Self> {
+        let load = audit.load().clone();
+        External::new(Self { load, loading: None.into(), audit: Some(audit).into() })
+    }
 }
 
 #[napi(object, object_from_js = false)]
@@ -109,10 +123,7 @@ pub fn step(
         };
         Ok(match turn {
             Turn::Hit(value) => Either3::A(value.id.into()),
-            Turn::Load(loading) => {
-                let load = loading.load().clone();
-                Either3::B(External::new(Reading { load, loading: Cell::new(Some(loading)) }))
-            }
+            Turn::Load(loading) => Either3::B(Reading::of_load(loading)),
             Turn::Wait(waiter) => {
                 let limit_ms = waiter.limit().as_secs_f64() * 1e3;
                 Either3::C(Wait { waiter: External::new(waiter), limit_ms })

@@ -70,6 +70,10 @@ pub(crate) fn duration(ms: f64) -> Duration {
     Duration::try_from_secs_f64(ms.max(0.0) / 1e3).unwrap_or(Duration::MAX)
 }
 
+pub(crate) fn millis(span: Duration) -> f64 {
+    span.as_nanos() as f64 / 1e6
+}
+
 fn clock_of(manual: Option<&External<ManualClock>>) -> Clock {
     manual.map_or(Clock::System, |clock| Clock::Manual(ManualClock::clone(clock)))
 }
@@ -166,6 +170,7 @@ pub struct Stats {
     pub bypassed: f64,
     pub own_skips: f64,
     pub gaps: f64,
+    pub mismatches: f64,
     pub entries: f64,
     pub feed_lag_ms: Option<f64>,
 }
@@ -183,7 +188,8 @@ pub fn stats(store: &External<Store>) -> Stats {
         bypassed: stats.bypassed as f64,
         own_skips: stats.own_skips as f64,
         gaps: stats.gaps as f64,
+        mismatches: stats.mismatches as f64,
         entries: stats.entries as f64,
-        feed_lag_ms: stats.feed_lag.map(|lag| lag.as_nanos() as f64 / 1e6),
+        feed_lag_ms: stats.feed_lag.map(millis),
     }
 }

@@ -50,6 +50,10 @@ export function project(files) {
   const [from, to] = [join(ROOT, "bindings/node/tests/node_modules"), join(folder, "node_modules")];
   mkdirSync(to);
   for (const name of readdirSync(from)) symlinkSync(join(from, name), join(to, name));
+  // The exporters must get the same copies of these as the script does.
+  for (const name of ["prom-client", "@opentelemetry"]) {
+    symlinkSync(join(ROOT, "node_modules", name), join(to, name));
+  }
   symlinkSync(ROOT, join(to, "unstale"));
   for (const [name, text] of Object.entries(files)) writeFileSync(join(folder, name), text);
   return folder;

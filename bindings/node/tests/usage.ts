@@ -4,7 +4,10 @@ import type Sqlite from "better-sqlite3";
 import type { NodePgDatabase } from "drizzle-orm/node-postgres";
 import type { Knex } from "knex";
 import type { Client, Pool, PoolClient } from "pg";
+import { Registry } from "prom-client";
 import { Cache, PostgresFeed, row, type Tag } from "unstale";
+import * as opentelemetry from "unstale/opentelemetry";
+import * as prometheus from "unstale/prometheus";
 
 type Same<A, B> =
   (<T>() => T extends A ? 1 : 2) extends <T>() => T extends B ? 1 : 2 ? true : false;
@@ -66,4 +69,13 @@ export function connections(
   cache.transaction({}, () => {});
   // @ts-expect-error
   cache.transaction(pool, (_, transaction) => transaction.commit());
+}
+
+export function monitoring() {
+  const prices = new Cache<number>({ verify: 0.01 });
+  typeOf(prices.explain("key")?.origin).is<"load" | "put" | "commit" | undefined>();
+  prometheus.instrument(prices, new Registry());
+  opentelemetry.instrument(prices);
+  // @ts-expect-error
+  opentelemetry.instrument(prices, new Registry());
 }

@@ -1,13 +1,12 @@
 //! `verify=` and `explain`.
 
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use pyo3::prelude::*;
-use unstale::raw::core;
 use unstale::{Explanation, Origin};
 
 use crate::cache::{BaseCache, Call, State};
+use crate::context::{Context, Token};
 use crate::value::Stored;
 use crate::{arguments, imported, tags};
 
@@ -16,14 +15,11 @@ pub(crate) struct Sampler {
     share: f64,
     /// Only changed with the GIL held, so a load and a store will do.
     unaudited: AtomicU64,
-    /// Shared with the audit that is running. There is one at a time, or the hits inside an
-    /// audited loader would be audited in their turn.
-    running: Arc<()>,
 }
 
 impl Sampler {
     pub(crate) fn new(share: f64) -> Self {
-        let sampler = Self { share, unaudited: AtomicU64::new(0), running: Arc::new(()) };
+        let sampler = Self { share, unaudited: AtomicU64::new(0) };
         sampler.rearm();
         sampler
     }
@@ -47,41 +43,47 @@ impl Sampler {
     }
 }
 
-/// A hit whose loader is being run again.
-#[pyclass(frozen, module = "unstale._native")]
+/// A hit whose loader is being run again. That happens between `enter` and `leave`.
+#[pyclass(module = "unstale._native")]
 pub(crate) struct Audit {
     cache: Py<BaseCache>,
     cached: Stored,
-    subject: core::Audit,
-    _running: Arc<()>,
+    subject: unstale::raw::Audit,
+    token: Option<Token>,
 }
 
 impl Audit {
-    /// Decides whether to audit a hit. Inside a transaction or loader the result could differ for
-    /// good reasons.
-    pub(crate) fn sample(call: &Call<'_, '_>, key: &str) -> Option<Self> {
+    /// The audit of a hit, if it is picked for one.
+    pub(crate) fn sample(call: &Call<'_, '_>, key: &str) -> PyResult<Option<Self>> {
         let State { engine, sampler, .. } = call.state;
+        // A turn that comes in a transaction or loader is kept for the next hit outside.
         if !call.context.is_plain() || sampler.pass() {
-            return None;
+            return Ok(None);
         }
         sampler.rearm();
-        if Arc::strong_count(&sampler.running) > 1 {
-            return None;
-        }
-        let _running = Arc::clone(&sampler.running);
-        let (cached, subject) = engine.core().start_audit(key, engine.clock())?;
-        Some(Self { cache: call.cache.clone().unbind(), cached, subject, _running })
+        let started = engine.core().start_audit(key, call.context.scope()?, engine.clock());
+        let cache = call.cache.clone().unbind();
+        Ok(started.map(|(cached, subject)| Self { cache, cached, subject, token: None }))
     }
 }
 
 #[pymethods]
 impl Audit {
+    pub(crate) fn enter(&mut self, py: Python<'_>) -> PyResult<()> {
+        self.token = Some(Context::ambient(py).enter_load(py, self.subject.load())?);
+        Ok(())
+    }
+
+    pub(crate) fn leave(&mut self, py: Python<'_>) {
+        self.token.take().into_iter().for_each(|token| token.reset(py));
+    }
+
     /// Compares what the loader returned with the entry.
     pub(crate) fn conclude(&self, fresh: &Bound<'_, PyAny>) -> PyResult<()> {
         let (py, state) = (fresh.py(), self.cache.get().state()?);
         let cached = self.cached.clone().into_reader(py)?;
-        if !imported!(py, "unstale._values", "are_alike")?.call1((cached, fresh))?.is_truthy()? {
-            state.engine.core().dispute(self.subject.clone(), state.engine.clock());
+        if !imported!(py, "unstale._likeness", "are_alike")?.call1((cached, fresh))?.is_truthy()? {
+            state.engine.core().dispute(&self.subject, state.engine.clock());
         }
         report_verdicts(py, state)
     }

@@ -38,12 +38,14 @@ impl<'py> Call<'_, 'py> {
         let py = self.py();
         let mut miss = match self.read(key, true)? {
             Ok(value) => {
-                if let Some(audit) = Audit::sample(self, key) {
-                    match loader() {
-                        Ok(fresh) => audit.conclude(&fresh)?,
+                if let Some(mut audit) = Audit::sample(self, key)? {
+                    audit.enter(py)?;
+                    let fresh = loader().and_then(refuse_coroutine);
+                    audit.leave(py);
+                    match fresh.and_then(|fresh| audit.conclude(&fresh)) {
+                        Err(error) if !error.is_instance_of::<PyException>(py) => return Err(error),
                         // An audit must not fail a read that the cache can serve.
-                        Err(error) if error.is_instance_of::<PyException>(py) => {}
-                        Err(interrupt) => return Err(interrupt),
+                        _ => {}
                     }
                 }
                 return value.into_reader(py);
@@ -208,7 +210,7 @@ impl AsyncRead {
 
     /// The audit of this hit, if it is picked for one.
     fn audit(&self, py: Python<'_>) -> PyResult<Option<Audit>> {
-        Ok(Audit::sample(&self.call(py)?, &self.key))
+        Audit::sample(&self.call(py)?, &self.key)
     }
 
     fn session<'py>(&self, py: Python<'py>) -> PyResult<Option<Bound<'py, PyAny>>> {

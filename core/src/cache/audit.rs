@@ -8,7 +8,7 @@ use core::time::Duration;
 use super::Cache;
 use crate::revision::Revision;
 use crate::shard::{Entry, Origin, Shard};
-use crate::{Changes, Clock, Locks, RwLock, Tag, Time, Value};
+use crate::{Changes, Clock, Load, Locks, RwLock, Scope, Tag, Time, Value, Writes};
 
 /// While a feed is down, further disputes are dropped. The audit samples anyway.
 const MAX_DISPUTES: usize = 1_000;
@@ -31,11 +31,32 @@ pub struct Explanation {
     pub origin: Origin,
 }
 
-/// Names one stored version of an entry whose loader is being run again.
-#[derive(Clone, Debug)]
-pub struct Audit {
+/// A second run of the loader of one stored entry. Dropping it reports nothing.
+pub struct Audit<L: Locks> {
+    load: Load<L>,
+    version: Version,
+}
+
+impl<L: Locks> Audit<L> {
+    /// The load to run the loader in. Its value is never stored.
+    pub fn load(&self) -> &Load<L> {
+        &self.load
+    }
+}
+
+impl<L: Locks> Drop for Audit<L> {
+    fn drop(&mut self) {
+        self.load.cancel();
+    }
+}
+
+type Version = (Revision, Time);
+
+/// An entry that differed from its loader, and waits for the feeds to explain that.
+pub(super) struct Dispute {
     key: String,
-    version: (Revision, Time),
+    version: Version,
+    raised: Time,
 }
 
 impl<V: Value, L: Locks> Cache<V, L> {
@@ -46,19 +67,41 @@ impl<V: Value, L: Locks> Cache<V, L> {
     }
 
     /// The value that a hit would get, to compare with what its loader returns from now on.
-    pub fn start_audit(&self, key: &str, clock: &impl Clock) -> Option<(V, Audit)> {
-        self.with_entry(key, clock.now(), |_, entry| {
-            (entry.value.clone(), Audit { key: key.into(), version: version(entry) })
-        })
+    ///
+    /// `None` where the two could differ for a good reason: in a transaction or loader, and while
+    /// a replica may be older than the entry.
+    pub fn start_audit(
+        &self,
+        key: &str,
+        scope: Scope<'_, L>,
+        clock: &impl Clock,
+    ) -> Option<(V, Audit<L>)> {
+        let (scope, now) = (scope.resolved(), clock.now());
+        if scope.transaction.is_some() || scope.load.is_some() {
+            return None;
+        }
+        let (value, version) = self.with_entry(key, now, |_, entry| {
+            let is_replicated = now.since(entry.stored.time) >= self.config.replica_lag;
+            is_replicated.then(|| (entry.value.clone(), version(entry)))
+        })??;
+        Some((value, Audit { load: self.start_load(key, &[], scope, clock).ok()?, version }))
     }
 
     /// Reports that the loader returned something else. A change that is still on its way through
     /// a feed could explain that, so the verdict comes from [`verdicts`](Self::verdicts).
-    pub fn dispute(&self, audit: Audit, clock: &impl Clock) {
-        let now = clock.now();
+    pub fn dispute(&self, audit: &Audit<L>, clock: &impl Clock) {
+        let Audit { load, version } = audit;
+        // What would not be stored, since it may be uncommitted, is no evidence either.
+        let sources = load.take_sources().map(|sources| load.conclude(sources, Writes::Possible));
+        if sources.is_none_or(|sources| sources.spoiled.is_some()) {
+            return;
+        }
+        let dispute = Dispute { key: load.key().into(), version: *version, raised: clock.now() };
         let mut disputes = self.disputes.write();
-        if disputes.len() < MAX_DISPUTES {
-            disputes.push((now, audit));
+        match disputes.iter().position(|other| other.key == dispute.key) {
+            Some(known) if disputes[known].version < dispute.version => disputes[known] = dispute,
+            None if disputes.len() < MAX_DISPUTES => disputes.push(dispute),
+            _ => {}
         }
     }
 
@@ -66,13 +109,14 @@ impl<V: Value, L: Locks> Cache<V, L> {
     /// feed has caught up with the dispute.
     pub fn verdicts(&self, clock: &impl Clock) -> Vec<Explanation> {
         let now = clock.now();
-        let Some(proved) = self.ledger.read().leases.proved() else { return Vec::new() };
-        let due: Vec<_> = self.disputes.write().extract_if(.., |(at, _)| *at <= proved).collect();
-        let convict = |(_, audit): (Time, Audit)| {
-            let wrong = self.with_entry(&audit.key, now, |shard, entry| {
-                (version(entry) == audit.version).then(|| explanation(shard, entry, now))
+        let caught_up = self.ledger.read().leases.caught_up(now, self.config.grace);
+        let is_due = |dispute: &mut Dispute| Some(dispute.raised) <= caught_up;
+        let due: Vec<_> = self.disputes.write().extract_if(.., is_due).collect();
+        let convict = |dispute: Dispute| {
+            let wrong = self.with_entry(&dispute.key, now, |shard, entry| {
+                (version(entry) == dispute.version).then(|| explanation(shard, entry, now))
             })??;
-            self.change_now(&Changes::from_iter([Tag::key(&audit.key)]), None, now);
+            self.change_now(&Changes::from_iter([Tag::key(&dispute.key)]), None, now);
             self.counters.mismatches.fetch_add(1, Relaxed);
             Some(wrong)
         };
@@ -91,7 +135,7 @@ impl<V: Value, L: Locks> Cache<V, L> {
     }
 }
 
-fn version<V>(entry: &Entry<V>) -> (Revision, Time) {
+fn version<V>(entry: &Entry<V>) -> Version {
     (entry.stored.revision, entry.stored.time)
 }
 

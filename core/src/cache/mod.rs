@@ -108,7 +108,7 @@ pub struct Cache<V: Value, L: Locks = Spin> {
     /// Whether `member` is set, so that a cache with no bus never takes that lock.
     pub(crate) has_bus: AtomicBool,
     pub(crate) member: L::RwLock<Option<Arc<Member>>>,
-    disputes: L::RwLock<Vec<(Time, Audit)>>,
+    disputes: L::RwLock<Vec<audit::Dispute>>,
 }
 
 impl<V: Value, L: Locks> Cache<V, L> {

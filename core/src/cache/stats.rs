@@ -32,7 +32,7 @@ pub struct Stats {
     pub mismatches: u64,
     /// Entries stored now.
     pub entries: usize,
-    /// The age of the feeds' oldest proof, once every feed has given one.
+    /// The age of the feeds' oldest proof, once every feed has given one and until `close`.
     pub feed_lag: Option<Duration>,
 }
 
@@ -89,7 +89,7 @@ impl<V: Value, L: Locks> Cache<V, L> {
             mismatches: counters.mismatches.load(Relaxed),
             entries: self.len(clock),
             feed_lag: proved
-                .filter(|&proved| proved != Time::NEVER)
+                .filter(|&proved| proved != Time::NEVER && !self.closed.load(Relaxed))
                 .map(|proved| clock.now().since(proved)),
         }
     }

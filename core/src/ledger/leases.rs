@@ -70,6 +70,21 @@ impl Leases {
         lapses.min().unwrap_or(Time::NEVER)
     }
 
+    /// The time before which the audit takes every commit to be applied.
+    ///
+    /// A feed that knows its tables reads the database itself, so its proofs are exact. Any other
+    /// proves only the delivery of what was published, and the publisher is allowed another
+    /// `max_lag`. A feed with no proofs is allowed `grace`.
+    pub(crate) fn caught_up(&self, now: Time, grace: Duration) -> Option<Time> {
+        let before = |time: Time, span| time.0.checked_sub(Time(0).after(span).0).map(Time);
+        let times = self.0.iter().map(|lease| match lease.options.max_lag {
+            Some(_) if lease.tables.is_some() => lease.proved,
+            Some(max_lag) => before(lease.proved?, max_lag),
+            None => before(now, grace),
+        });
+        times.min().unwrap_or(Some(Time::NEVER))
+    }
+
     /// The oldest proof: [`Time::NEVER`] if no feed gives any, `None` if one has yet to.
     pub(crate) fn proved(&self) -> Option<Time> {
         let proving = self.0.iter().filter(|lease| lease.options.max_lag.is_some());

@@ -8,7 +8,7 @@ import inspect
 from collections.abc import Callable
 from typing import Any
 
-from ._native import AsyncRead, Step
+from ._native import AsyncRead, Audit, Step
 
 
 async def call_cached(
@@ -31,7 +31,7 @@ async def read_through(read: AsyncRead, loader: Callable[[], Any]) -> Any:
                 if audit := read.audit():
                     # An audit must not fail a read that the cache can serve.
                     with contextlib.suppress(Exception):
-                        audit.conclude(await _run(loader))
+                        audit.conclude(await _rerun(audit, loader))
                 return value
             if step == Step.WAIT:
                 read.waited(await _wait(read))
@@ -48,6 +48,14 @@ async def read_through(read: AsyncRead, loader: Callable[[], Any]) -> Any:
 async def _run(loader: Callable[[], Any]) -> Any:
     value = loader()
     return await value if inspect.isawaitable(value) else value
+
+
+async def _rerun(audit: Audit, loader: Callable[[], Any]) -> Any:
+    audit.enter()
+    try:
+        return await _run(loader)
+    finally:
+        audit.leave()
 
 
 async def _wait(read: AsyncRead) -> bool:

@@ -49,7 +49,7 @@ class Stats(_Fields):
     entries: int
     """Entries stored now."""
     feed_lag: float | None
-    """The age in seconds of the feeds' oldest proof, once every feed has given one."""
+    """The age in seconds of the feeds' oldest proof, from their first proofs until `close()`."""
 
 
 @dataclass(frozen=True)

@@ -2,15 +2,12 @@
 
 from __future__ import annotations
 
-import contextlib
 import copy
 import dataclasses
 import datetime
 import decimal
 import enum
-import io
 import ipaddress
-import pickle
 import sys
 import uuid
 from collections.abc import Iterable
@@ -60,29 +57,3 @@ def private_copy(value: object) -> object:
             f"a value of type {type(value).__qualname__} cannot be copied ({error}); cache plain "
             "data, or share values between readers with Cache(copy=False)"
         ) from error
-
-
-def are_alike(cached: object, fresh: object) -> bool:
-    """Whether the audit should accept `fresh`. What cannot be compared raises no alarm."""
-    with contextlib.suppress(Exception):
-        if cached == fresh:
-            return True
-    # Objects that compare by identity, arrays and NaN are unequal even to their own copies.
-    with contextlib.suppress(Exception):
-        return _serialized(cached) == _serialized(fresh)
-    return not _is_comparable(cached)
-
-
-def _is_comparable(value: object) -> bool:
-    with contextlib.suppress(Exception):
-        return bool(value == copy.deepcopy(value))
-    return False
-
-
-def _serialized(value: object) -> bytes:
-    output = io.BytesIO()
-    pickler = pickle.Pickler(output)
-    # Without the memo, it does not matter which equal parts are the same object.
-    pickler.fast = True
-    pickler.dump(value)
-    return output.getvalue()

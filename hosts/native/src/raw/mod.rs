@@ -38,5 +38,7 @@ pub type CoreCache<V> = unstale_core::Cache<V, Threads>;
 pub type CoreTransaction = unstale_core::Transaction<Threads>;
 /// The core's load, with this host's locks.
 pub type Load = unstale_core::Load<Threads>;
+/// The core's audit, with this host's locks.
+pub type Audit = unstale_core::Audit<Threads>;
 /// The core's scope, with this host's locks.
 pub type Scope<'a> = unstale_core::Scope<'a, Threads>;
