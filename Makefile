@@ -14,6 +14,7 @@ export PYO3_PYTHON := $(BIN)/python
 	bench bench-rust bench-python bench-postgres develop rust clean
 .PHONY: test-redis bench-redis
 .PHONY: test-kafka bench-debezium
+.PHONY: test-release api
 .PHONY: lint-node test-node dist-node bench-node
 .PHONY: demo-plugin lint-wasm test-wasm dist-wasm bench-wasm wasm32
 
@@ -22,6 +23,7 @@ demo: develop
 	$(BIN)/python examples/orders $(if $(URL),"$$URL")
 
 test: lint test-rust test-python test-services test-wasm test-node test-packages
+test: test-release
 
 lint: develop lint-wasm lint-node
 	.ci/need linters
@@ -61,6 +63,15 @@ test-kafka: rust
 # Installs each package outside the checkout, as its users would.
 test-packages: dist-python
 	$(BIN)/pytest tests/packages
+
+# The version, the snapshots of the public API, and the packed crates with the component.
+test-release: develop dist-wasm node_modules
+	$(BIN)/mypy tests/api/surfaces.py
+	$(BIN)/pytest tests/api tests/release
+
+# Refreshes those snapshots.
+api: develop node_modules
+	$(BIN)/python tests/api/surfaces.py
 
 dist: dist-python dist-wasm dist-node
 

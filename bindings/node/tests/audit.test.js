@@ -40,7 +40,11 @@ describe("explain", () => {
     await total(7);
     clock.advance(15);
     const { tags, ...rest } = total.explain(7);
-    assert.deepEqual(tags.map(String).sort(), ["orders", 'row("item", "1", "a")', 'table("order")']);
+    assert.deepEqual(tags.map(String).sort(), [
+      "orders",
+      'row("item", "1", "a")',
+      'table("order")',
+    ]);
     assert.deepEqual(rest, {
       key: "total(7)",
       reads: ["price"],
@@ -253,6 +257,7 @@ describe("verify", () => {
 
   it("must be a share", () => {
     assert.throws(() => new Cache({ verify: true }), /verify must be a number from 0 to 1/);
-    for (const verify of [-1, 2, Number.NaN]) assert.throws(() => new Cache({ verify }), RangeError);
+    for (const verify of [-1, 2, Number.NaN])
+      assert.throws(() => new Cache({ verify }), RangeError);
   });
 });

@@ -1,7 +1,15 @@
 // Installs the package outside the checkout, as its users would. `make dist-node` comes first.
 
 import assert from "node:assert/strict";
-import { existsSync, readFileSync, symlinkSync, writeFileSync } from "node:fs";
+import {
+  copyFileSync,
+  cpSync,
+  existsSync,
+  readdirSync,
+  readFileSync,
+  symlinkSync,
+  writeFileSync,
+} from "node:fs";
 import { join } from "node:path";
 import { it } from "node:test";
 import { execute, ROOT, temporaryFolder } from "./support.js";
@@ -30,6 +38,8 @@ async function install(source, env) {
   );
   const required = await node("-e", `const { Cache, row } = require("unstale");${USE}`);
   assert.deepEqual([imported.stdout, required.stdout], Array(2).fill("1499 undefined\n"));
+  copyFileSync(join(ROOT, "tests/release/main-job.mjs"), join(cwd, "main-job.mjs"));
+  await node("main-job.mjs");
   return { cwd, node };
 }
 
@@ -43,6 +53,25 @@ it("installs from the tarball with no toolchain, and says where it cannot run", 
 
   const elsewhere = 'Object.defineProperty(process, "arch", { value: "mips" }); require("unstale")';
   await assert.rejects(node("-e", elsewhere), /does not support \w+-mips.*it was built for/);
+});
+
+it("packs the addons of several platforms, as a release does", async () => {
+  const [source, addons] = [temporaryFolder(), temporaryFolder()];
+  const parts = ["build.mjs", "tsconfig.json", "lib"].map((part) => `bindings/node/${part}`);
+  for (const part of ["package.json", ...parts]) {
+    cpSync(join(ROOT, part), join(source, part), { recursive: true });
+  }
+  symlinkSync(join(ROOT, "node_modules"), join(source, "node_modules"));
+  const dist = join(ROOT, "bindings/node/dist");
+  const own = readdirSync(dist).find((file) => file.endsWith(".node"));
+  copyFileSync(join(dist, own), join(addons, own));
+  writeFileSync(join(addons, "unstale.aix-ppc64.node"), "never loaded");
+  await execute("npm", ["pack"], { cwd: source, env: { ...process.env, UNSTALE_ADDONS: addons } });
+
+  const { cwd } = await install(join(source, `unstale-${version}.tgz`));
+  assert.ok(
+    existsSync(join(cwd, "node_modules/unstale/bindings/node/dist/unstale.aix-ppc64.node")),
+  );
 });
 
 it("builds when it is installed from git", async () => {

@@ -13,12 +13,14 @@ const read = (path) => readFileSync(join(ROOT, path), "utf8");
 describe("samples", () => {
   const server = usePostgres();
 
-  for (const page of ["docs/node.md", "docs/monitoring.md"]) { it(page, async () => {
-    const samples = [...read(page).matchAll(/```js\n(.*?)```/gs)].map(([, code]) => code);
-    assert.ok(samples.length > 0);
-    const { stderr } = await runScript(samples.join("\n"), { env: { DATABASE_URL: server.url } });
-    assert.doesNotMatch(stderr, /Error/);
-  });}
+  for (const page of ["docs/node.md", "docs/monitoring.md"]) {
+    it(page, async () => {
+      const samples = [...read(page).matchAll(/```js\n(.*?)```/gs)].map(([, code]) => code);
+      assert.ok(samples.length > 0);
+      const { stderr } = await runScript(samples.join("\n"), { env: { DATABASE_URL: server.url } });
+      assert.doesNotMatch(stderr, /Error/);
+    });
+  }
 
   it("the orders service", async (test) => {
     const files = ["package.json", "server.js", "shop.js"];

@@ -140,7 +140,9 @@ def test_raises_no_false_alarm_under_concurrent_writes(postgres_url, caplog):
     def read_once(conn, item_id, tags):
         loaded = []
         served = cache.get_or_load(
-            f"{item_id} {tags}", lambda: loaded.append(select(conn, item_id)) or loaded[0], tags=tags
+            f"{item_id} {tags}",
+            lambda: loaded.append(select(conn, item_id)) or loaded[0],
+            tags=tags,
         )
         differences.extend(fresh for fresh in loaded if fresh != served)
 

@@ -7,7 +7,6 @@ import threading
 import pytest
 
 from unstale import Cache, depends_on, row
-from unstale._testing import ManualCache
 
 
 def test_empty_cache_is_truthy_and_none_is_a_value(cache):

@@ -47,7 +47,9 @@ class OpenTelemetry:
         """Under the names that Prometheus would give them."""
         data = self.reader.get_metrics_data()
         for metric in data.resource_metrics[0].scope_metrics[0].metrics if data else []:
-            suffix = "_total" if isinstance(metric.data, Sum) else {"s": "_seconds"}.get(metric.unit)
+            suffix = (
+                "_total" if isinstance(metric.data, Sum) else {"s": "_seconds"}.get(metric.unit)
+            )
             name = metric.name.replace("unstale.", "unstale_") + (suffix or "")
             for point in metric.data.data_points:
                 yield name, metric.description, point.attributes["cache"], point.value

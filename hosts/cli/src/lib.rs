@@ -4,6 +4,7 @@ mod doctor;
 mod kafka;
 mod monitor;
 mod relay;
+mod signals;
 mod tail;
 
 use std::ffi::OsString;
@@ -64,6 +65,7 @@ fn may_hold_password(argument: &str) -> bool {
 }
 
 /// Runs the command with the arguments after its name, and returns its exit status.
+#[doc(hidden)]
 pub fn run(arguments: Vec<OsString>) -> u8 {
     let outcome = match Command::try_parse_from(&arguments) {
         Ok(Command::Doctor(source)) => doctor::run(&source.into_feed()),

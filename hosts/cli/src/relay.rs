@@ -7,12 +7,10 @@ use std::sync::{Arc, OnceLock};
 use std::thread;
 
 use clap::Args;
-use signal_hook::consts::{SIGINT, SIGTERM};
-use signal_hook::iterator::Signals;
 use unstale::{Feed, FeedError};
 use unstale_feeds::{PostgresFeed, RedisFeed, Relay};
 
-use crate::{SUCCESS, complain, kafka, log_to_stderr, may_hold_password, monitor};
+use crate::{SUCCESS, complain, kafka, log_to_stderr, may_hold_password, monitor, signals};
 
 const DEFAULT_LISTEN: &str = "127.0.0.1:9478";
 
@@ -82,9 +80,8 @@ impl Settings {
 pub(crate) fn run(settings: Settings) -> io::Result<u8> {
     log_to_stderr();
     let (stop, stopped) = channel();
-    let (mut signals, signalled) = (Signals::new([SIGTERM, SIGINT])?, stop.clone());
-    thread::Builder::new()
-        .spawn(move || signals.forever().try_for_each(|_| signalled.send(Ok(()))))?;
+    let signalled = stop.clone();
+    signals::on_stop(move || _ = signalled.send(Ok(())))?;
 
     let relay = Arc::new(OnceLock::<Relay>::new());
     if let Some(listener) = settings.listener()? {

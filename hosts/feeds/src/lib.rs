@@ -48,11 +48,11 @@ pub use redis::RedisFeed;
 pub use redis::{Relay, RelayStats};
 
 #[cfg(all(doctest, feature = "postgres"))]
-#[doc = include_str!("../../../docs/postgres.md")]
+#[doc = include_str!("../docs/postgres.md")]
 struct Manual;
 
 #[cfg(all(doctest, feature = "kafka"))]
-#[doc = include_str!("../../../docs/debezium.md")]
+#[doc = include_str!("../docs/debezium.md")]
 struct DebeziumManual;
 
 /// Property tests try the same cases on every run.

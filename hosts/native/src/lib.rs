@@ -45,5 +45,5 @@ pub use unstale_core::{Error, Explanation, KeyPart, Origin, Stats, Tag, TagKind,
 pub use value::Value;
 
 #[cfg(doctest)]
-#[doc = include_str!("../../../docs/rust.md")]
+#[doc = include_str!("../docs/rust.md")]
 struct Guide;

@@ -49,5 +49,5 @@ pub use unstale::ManualClock;
 pub use wasmtime;
 
 #[cfg(doctest)]
-#[doc = include_str!("../../../docs/wasm.md")]
+#[doc = include_str!("../docs/wasm.md")]
 struct Guide;

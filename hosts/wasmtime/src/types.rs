@@ -9,7 +9,7 @@ use wit::{CacheOptions, ErrorKind, KeyPart, Milliseconds, Predicate, Row, Tag};
 #[allow(missing_docs, reason = "fields whose names say it all have no comment in wit/")]
 mod bindings {
     wasmtime::component::bindgen!({
-        path: "../../wit",
+        path: "wit",
         world: "imports",
         imports: { default: trappable },
     });

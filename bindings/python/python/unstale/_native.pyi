@@ -4,6 +4,7 @@ from typing import Any, ClassVar, Final, TypeAlias, TypeVar, final
 
 from typing_extensions import Self, disjoint_base
 
+from ._cache import Cache
 from ._decorator import Shape
 from ._records import Explanation
 from ._session import Session
@@ -126,7 +127,7 @@ def fast_get(subclass: type[BaseCache]) -> Any: ...
 class Transaction:
     """A cache's view of a database transaction."""
 
-    def join(self, cache: BaseCache) -> Transaction:
+    def join(self, cache: Cache) -> Transaction:
         """A handle of this transaction on another cache."""
     def get(self, key: str, default: Any = None) -> Any: ...
     def get_or_load(

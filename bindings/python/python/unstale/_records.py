@@ -22,7 +22,7 @@ class _Fields(Mapping[str, Any]):
         return len(vars(self))
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Stats(_Fields):
     """Counts since the cache was made."""
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import threading
 import weakref
+from collections.abc import Callable
 
 from . import __version__, _metrics
 from ._arguments import expect
@@ -48,9 +49,9 @@ def instrument(cache: Cache, meter_provider: MeterProvider | None = None) -> Non
 def _create_instruments(provider: MeterProvider) -> _metrics.Roster:
     meter, roster = provider.get_meter("unstale", __version__), _metrics.Roster()
     for metric in _metrics.METRICS:
-        create = (
-            meter.create_observable_counter if metric.is_counter else meter.create_observable_gauge
-        )
+        create: Callable[..., object] = meter.create_observable_gauge
+        if metric.is_counter:
+            create = meter.create_observable_counter
         create(
             f"unstale.{metric.name}",
             [functools.partial(_observe, roster, metric.name)],

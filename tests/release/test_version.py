@@ -1,0 +1,36 @@
+"""One version number serves every package."""
+
+import json
+import re
+import subprocess
+from xml.etree import ElementTree
+
+from workspace import ROOT, metadata, version
+
+# The WIT package and its interfaces, and the files that `make dist` writes.
+MENTION = r"unstale:cache(?:/[\w-]+)?@(\d+\.\d+\.\d+)|unstale-(\d+\.\d+\.\d+)"
+
+
+def files(*patterns):
+    command = ["git", "ls-files", "--cached", "--others", "--exclude-standard", *patterns]
+    paths = subprocess.check_output(command, cwd=ROOT, text=True).splitlines()
+    return [path for path in paths if (ROOT / path).is_file()]
+
+
+def stated_versions():
+    for crate in metadata()["packages"]:
+        yield crate["manifest_path"], crate["version"]
+    yield "package.json", json.loads((ROOT / "package.json").read_text())["version"]
+    lock = json.loads((ROOT / "package-lock.json").read_text())
+    yield from [("package-lock.json", each["version"]) for each in (lock, lock["packages"][""])]
+    for path in files("wit/*.wit"):
+        yield path, re.search(r"^package [^@;]*@?(.*);", (ROOT / path).read_text(), re.MULTILINE)[1]
+    for path in files("bindings/*pom.xml"):
+        yield path, ElementTree.parse(ROOT / path).findtext("{*}version")
+    for path in files():
+        for mention in re.finditer(MENTION, (ROOT / path).read_text(errors="replace")):
+            yield path, mention[1] or mention[2]
+
+
+def test_every_manifest_and_mention_has_the_crates_version():
+    assert {path: found for path, found in stated_versions() if found != version()} == {}
