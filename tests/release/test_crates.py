@@ -93,5 +93,5 @@ def test_command_runs(project):
 
 def test_component_runs(project):
     shutil.copy(ROOT / "dist/unstale.wasm", project)
-    output = run(project, "component", Path(__file__).with_name("component.rs"))
+    output = run(project, "component", ROOT / "hosts/wasmtime/examples/prices.rs")
     assert output.split() == ["loaded=1499", "hit=1499", "hit=2099", "hit=2099"]

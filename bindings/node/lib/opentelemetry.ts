@@ -31,8 +31,15 @@ function createInstruments(provider: MeterProvider): Roster {
   for (const metric of METRICS) {
     const create = metric.kind === "counter" ? "createObservableCounter" : "createObservableGauge";
     const options = { description: metric.description, unit: metric.kind === "seconds" ? "s" : "" };
+    let reported = new Map<string, number>();
     meter[create](`unstale.${metric.name}`, options).addCallback((result) => {
-      for (const [name, value] of roster.read(metric)) result.observe(value, { [LABEL]: name });
+      const values = new Map(roster.read(metric));
+      // The SDK repeats the last value of a series that has ended, so a gauge's last is zero.
+      for (const name of metric.kind === "counter" ? [] : reported.keys()) {
+        if (!values.has(name)) result.observe(0, { [LABEL]: name });
+      }
+      for (const [name, value] of values) result.observe(value, { [LABEL]: name });
+      reported = values;
     });
   }
   rosters.set(provider, roster);

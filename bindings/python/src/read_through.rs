@@ -43,7 +43,9 @@ impl<'py> Call<'_, 'py> {
                     let fresh = loader().and_then(refuse_coroutine);
                     audit.leave(py);
                     match fresh.and_then(|fresh| audit.conclude(&fresh)) {
-                        Err(error) if !error.is_instance_of::<PyException>(py) => return Err(error),
+                        Err(error) if !error.is_instance_of::<PyException>(py) => {
+                            return Err(error);
+                        }
                         // An audit must not fail a read that the cache can serve.
                         _ => {}
                     }

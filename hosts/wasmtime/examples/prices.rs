@@ -1,4 +1,4 @@
-//! Runs `unstale.wasm` through a commit and a rollback. `test_crates.py` builds this.
+//! Runs `unstale.wasm`, from the current folder, through a commit and a rollback.
 
 use unstale_wasmtime::{
     Cache, CacheComponent, CacheOptions, Host, HostOptions, Lookup, Tag, TransactionOptions,
