@@ -15,6 +15,7 @@ CRATES = "unstale", "unstale_feeds", "unstale_wasmtime"
 
 _SECTION = re.compile(r'<h2 id="([\w-]+)" class="[^"]*section-header')
 _HEADER = re.compile(r'<h([34]) class="code-header">(.*?)</h\1>', re.DOTALL)
+_IMPL = re.compile(r"(impl|type)\b(?!.*StructuralPartialEq)")
 _AUTO_TRAIT = re.compile(r" (Send|Sync|Unpin|UnwindSafe|RefUnwindSafe) for ")
 
 
@@ -50,7 +51,7 @@ def _item(page: str) -> Iterator[str]:
             yield from (f"    {text}" for _, text in headers if _AUTO_TRAIT.search(text))
         elif section in ("trait-implementations", "foreign-impls", "implementors"):
             # The methods are the trait's, and change with the compiler.
-            yield from (f"    {text}" for _, text in headers if text.startswith(("impl", "type")))
+            yield from (f"    {text}" for _, text in headers if _IMPL.match(text))
 
 
 def _read(folder: Path, page: str) -> str:

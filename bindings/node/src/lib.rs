@@ -1,6 +1,6 @@
 //! The native part of the Node package. `lib/native.ts` declares what it exports.
 //!
-//! Values stay in JavaScript, in numbered slots, and the core holds a [`slots::Slot`] for each.
+//! Values stay in JavaScript, in numbered slots, and the core holds a `Slot` for each.
 //! State is passed as externals to plain functions, which cost less to call than methods.
 
 // napi registers nothing in a test build, which `clippy --all-targets` makes all the same.
