@@ -7,8 +7,11 @@ from xml.etree import ElementTree
 
 from workspace import ROOT, metadata, version
 
-# The WIT package and its interfaces, and the files that `make dist` writes.
-MENTION = r"unstale:cache(?:/[\w-]+)?@(\d+\.\d+\.\d+)|unstale-(\d+\.\d+\.\d+)"
+# The WIT package and its interfaces, the files that `make dist` writes, and Maven's coordinates.
+MENTION = re.compile(
+    r"(?:unstale:cache(?:/[\w-]+)?@|unstale(?:-swift)?-|unstale:unstale:|<unstale\.version>)"
+    r"(\d+\.\d+\.\d+)"
+)
 
 
 def files(*patterns):
@@ -26,10 +29,12 @@ def stated_versions():
     for path in files("wit/*.wit"):
         yield path, re.search(r"^package [^@;]*@?(.*);", (ROOT / path).read_text(), re.MULTILINE)[1]
     for path in files("bindings/*pom.xml"):
-        yield path, ElementTree.parse(ROOT / path).findtext("{*}version")
+        # The Makefile sets a revision from Cargo.toml.
+        if (stated := ElementTree.parse(ROOT / path).findtext("{*}version")) != "${revision}":
+            yield path, stated
     for path in files():
-        for mention in re.finditer(MENTION, (ROOT / path).read_text(errors="replace")):
-            yield path, mention[1] or mention[2]
+        for mention in MENTION.finditer((ROOT / path).read_text(errors="replace")):
+            yield path, mention[1]
 
 
 def test_every_manifest_and_mention_has_the_crates_version():

@@ -80,20 +80,22 @@ impl<V: Value, L: Locks> Cache<V, L> {
         if scope.transaction.is_some() || scope.load.is_some() {
             return None;
         }
-        let (value, version) = self.with_entry(key, now, |_, entry| {
+        let (value, version, tags) = self.with_entry(key, now, |shard, entry| {
             let is_replicated = now.since(entry.stored.time) >= self.config.replica_lag;
-            is_replicated.then(|| (entry.value.clone(), version(entry)))
+            let tags = || Vec::from_iter(shard.tags(entry).filter(|tag| !tag.is_key()).cloned());
+            is_replicated.then(|| (entry.value.clone(), version(entry), tags()))
         })??;
-        Some((value, Audit { load: self.start_load(key, &[], scope, clock).ok()?, version }))
+        Some((value, Audit { load: self.start_load(key, &tags, scope, clock).ok()?, version }))
     }
 
     /// Reports that the loader returned something else. A change that is still on its way through
     /// a feed could explain that, so the verdict comes from [`verdicts`](Self::verdicts).
     pub fn dispute(&self, audit: &Audit<L>, clock: &impl Clock) {
         let Audit { load, version } = audit;
-        // What would not be stored, since it may be uncommitted, is no evidence either.
+        // What would not be stored, since it may be stale or uncommitted, is no evidence either.
+        let is_current = self.is_promising(load);
         let sources = load.take_sources().map(|sources| load.conclude(sources, Writes::Possible));
-        if sources.is_none_or(|sources| sources.spoiled.is_some()) {
+        if !is_current || sources.is_none_or(|sources| sources.spoiled.is_some()) {
             return;
         }
         let dispute = Dispute { key: load.key().into(), version: *version, raised: clock.now() };
