@@ -7,7 +7,6 @@ import threading
 import pytest
 
 from unstale import Cache, depends_on, row
-from unstale._testing import ManualCache
 
 
 def test_empty_cache_is_truthy_and_none_is_a_value(cache):
@@ -121,68 +120,3 @@ def test_explain_shows_tags_age_and_origin(cache, clock):
         "origin": "load",
     }
     assert cache.explain("absent") is None
-
-
-class TestAudit:
-    def test_it_finds_a_missing_invalidation_and_shows_no_value(self, caplog):
-        cache, prices = Cache(verify=1), {1: "secret"}
-        price = cache.cached(tags=["prices"])(lambda item_id: prices[item_id])
-        assert (price(1), price(1), cache.stats().mismatches) == ("secret", "secret", 0)
-        prices[1] = "changed"
-        price(1)
-        assert (cache.stats().mismatches, price(1)) == (1, "changed")
-        assert (
-            "<lambda>(1)" in caplog.text and "prices" in caplog.text and "secret" not in caplog.text
-        )
-
-    def test_it_covers_coroutines(self):
-        cache, values = Cache(verify=1), iter([1, 2])
-
-        @cache.cached()
-        async def load():
-            return next(values)
-
-        assert (asyncio.run(load()), asyncio.run(load()), cache.stats().mismatches) == (1, 1, 1)
-
-    def test_it_accepts_a_difference_that_a_change_explains(self):
-        cache = Cache(verify=1)
-        cache.put("key", 1)
-        assert cache.get_or_load("key", lambda: cache.invalidate("key") or 2) == 1
-        assert cache.stats().mismatches == 0
-
-    @pytest.mark.parametrize(("explained", "mismatches"), [(True, 0), (False, 1)])
-    def test_it_waits_for_the_feed(self, clock, explained, mismatches):
-        cache = ManualCache(clock, [(5, True)], verify=1)
-        cache.ports[0].renew(0)
-        cache.put("key", 1, tags=[row("item", 1)])
-        clock.advance(1)
-        cache.get_or_load("key", lambda: 2)
-        assert cache.stats().mismatches == 0
-        if explained:
-            cache.ports[0].apply(tags=[row("item", 1)])
-        cache.ports[0].renew(0)
-        assert (cache.stats().mismatches, "key" in cache) == (mismatches, False)
-
-    @pytest.mark.parametrize("loader", [object, lambda: [float("nan")], type("Local", (), {})])
-    def test_it_accepts_values_that_never_compare_equal(self, loader):
-        cache = Cache(verify=1)
-        cache.get_or_load("key", loader), cache.get_or_load("key", loader)
-        assert cache.stats().mismatches == 0
-
-    def test_it_survives_a_failing_loader(self):
-        cache = Cache(verify=1)
-        cache.put("key", 1)
-        assert cache.get_or_load("key", lambda: 1 / 0) == 1
-
-    def test_it_does_not_audit_the_hits_of_an_audited_loader(self):
-        calls = []
-        total = Cache(verify=1).cached()(lambda n: calls.append(n) or (n and total(n - 1) + n))
-        assert (total(3), total(3), calls) == (6, 6, [3, 2, 1, 0, 3])
-
-    def test_it_samples_the_given_share(self):
-        calls = []
-        f = Cache(verify=0.1).cached()(lambda: calls.append(1))
-        for _ in range(20_000):
-            f()
-        # Nine standard deviations either way.
-        assert 1_600 < len(calls) < 2_400

@@ -4,6 +4,7 @@ mod doctor;
 mod kafka;
 mod monitor;
 mod relay;
+mod signals;
 mod tail;
 
 use std::ffi::OsString;
@@ -77,6 +78,7 @@ fn without_secrets(message: String, arguments: &[OsString]) -> String {
 }
 
 /// Runs the command with the arguments after its name, and returns its exit status.
+#[doc(hidden)]
 pub fn run(arguments: Vec<OsString>) -> u8 {
     let outcome = match Command::try_parse_from(&arguments) {
         Ok(Command::Doctor(source)) => doctor::run(&source.into_feed()),

@@ -22,7 +22,7 @@ class _Fields(Mapping[str, Any]):
         return len(vars(self))
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Stats(_Fields):
     """Counts since the cache was made."""
 
@@ -49,7 +49,7 @@ class Stats(_Fields):
     entries: int
     """Entries stored now."""
     feed_lag: float | None
-    """The age in seconds of the feeds' oldest proof, once every feed has given one."""
+    """The age in seconds of the feeds' oldest proof, from their first proofs until `close()`."""
 
 
 @dataclass(frozen=True)
