@@ -13,6 +13,7 @@ export PYO3_PYTHON := $(BIN)/python
 .PHONY: demo test lint format test-rust test-python test-services test-packages dist dist-python \
 	bench bench-rust bench-python bench-postgres develop rust clean
 .PHONY: test-redis bench-redis
+.PHONY: test-orm bench-orm
 .PHONY: test-kafka bench-debezium
 .PHONY: lint-node test-node dist-node bench-node
 .PHONY: demo-plugin lint-wasm test-wasm dist-wasm bench-wasm wasm32
@@ -47,6 +48,26 @@ test-rust: rust
 test-python: develop
 	.ci/need postgres kafka
 	$(BIN)/pytest
+
+test: test-orm
+bench: bench-orm
+
+OLDEST_ORMS := .venv/oldest-orms
+
+# The second run is on the oldest series that are supported.
+test-orm: develop $(OLDEST_ORMS)
+	.ci/need postgres
+	$(BIN)/pytest tests/orm
+	PYTHONPATH=$(CURDIR)/$(OLDEST_ORMS) $(BIN)/pytest tests/orm --ignore tests/orm/test_sql.py
+
+bench-orm: rust .venv/ready
+	.ci/need postgres redis
+	$(BIN)/maturin develop --locked --quiet --profile dist
+	$(BIN)/python tests/bench/django_caches.py
+
+$(OLDEST_ORMS): tests/orm/oldest.txt .venv/ready
+	rm -rf $@
+	$(BIN)/pip install --quiet --no-deps --target $@ --requirement $<
 
 # Each test starts a server of its own and mostly waits for it, so several run at once.
 test-services: rust test-redis test-kafka

@@ -25,6 +25,8 @@ pub enum Refusal {
     ReplicaLag,
     /// Its loader read another cache, whose changes this one does not hear of.
     OtherCache,
+    /// Its loader ran a query whose dependencies are unknown, and gave no tags.
+    Undeclared,
     /// It outweighs the cache, or has too many dependencies.
     TooLarge,
     /// Its lifespan is already over.
@@ -165,6 +167,29 @@ impl<L: Locks> Load<L> {
         self.0.sources.write().as_mut().map_or(Ok(()), |sources| sources.give(tags))
     }
 
+    /// Adds what a host saw one of its queries read. These tags do not count as given.
+    pub fn note_query(&self, tags: impl Iterator<Item = Tag>) {
+        self.update(|sources| sources.inherit(tags));
+    }
+
+    /// Records a query that the host cannot see through. Only given tags can make up for it.
+    pub fn note_unknown_query(&self) {
+        self.update(|sources| sources.needs_tags = true);
+    }
+
+    /// Records that the loader may have read on the connection of `transaction`, which is not the
+    /// one that it runs in, and which stages something for every write (rules 4 and 5).
+    pub fn note_connection(&self, transaction: &Transaction<L>) {
+        match transaction.ticket_stamp() {
+            Ok(began) if transaction.may_fill(Writes::None) => {
+                if transaction.is_snapshot() {
+                    self.update(|sources| sources.stamp = sources.stamp.earliest(began));
+                }
+            }
+            _ => self.spoil(Refusal::Transaction),
+        }
+    }
+
     /// The sum of `weigh` over its tags so far, those passed up by nested reads included. `weigh`
     /// runs under a lock, so it must not run application code.
     pub fn weigh_tags(&self, weigh: impl Fn(&Tag) -> u64) -> u64 {
@@ -248,7 +273,8 @@ impl<L: Locks> Load<L> {
         });
     }
 
-    pub(crate) fn spoil(&self, reason: Refusal) {
+    /// Keeps its value, and every value built from it, out of the cache.
+    pub fn spoil(&self, reason: Refusal) {
         self.update(|sources| sources.spoil(reason));
     }
 
@@ -272,6 +298,9 @@ pub(crate) fn conclude<L: Locks>(
     sources.deduplicate();
     if mem::take(&mut sources.uncommitted) > 0 {
         sources.spoil(Refusal::Transaction);
+    }
+    if sources.needs_tags && sources.given().is_empty() {
+        sources.spoil(Refusal::Undeclared);
     }
     let is_trusted = ticket.is_trusted(writes);
     if let Some(outer) = outer {

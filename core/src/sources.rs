@@ -22,6 +22,8 @@ pub(crate) struct Sources {
     pub(crate) spoiled: Option<Refusal>,
     /// Transactions that the loader began and has not committed.
     pub(crate) uncommitted: u32,
+    /// Whether the loader read something that only given tags can stand for.
+    pub(crate) needs_tags: bool,
 }
 
 impl Sources {
@@ -34,6 +36,7 @@ impl Sources {
             stamp,
             spoiled: None,
             uncommitted: 0,
+            needs_tags: false,
         }
     }
 

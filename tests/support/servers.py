@@ -16,7 +16,8 @@ def postgres_url():
     if subprocess.run([POSTGRES, "find"], capture_output=True).returncode != 0:
         report = pytest.fail if os.environ.get("CI") else pytest.skip
         report("no Postgres server is installed")
-    started = subprocess.run([POSTGRES, "start"], stdout=subprocess.PIPE, text=True, check=True)
+    command = [POSTGRES, "start", "max_prepared_transactions=2"]
+    started = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True)
     folder, url = started.stdout.split()
     yield url
     subprocess.run([POSTGRES, "stop", folder], check=True)

@@ -5,13 +5,14 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
 
 use pyo3::prelude::*;
 use pyo3::{PyTraverseError, PyVisit};
-use unstale::raw::core::{Savepoint, TransactionOptions};
+use unstale::raw::core::{Changes, Savepoint, TransactionOptions};
 use unstale::raw::{Clock, CoreTransaction, Owner, Scope};
 
 use crate::cache::BaseCache;
 use crate::context::{Context, Token};
 use crate::errors::OrRaise;
 use crate::feed::Announcement;
+use crate::tags::PyTag;
 use crate::transaction::Transaction;
 
 /// These locks are taken with the GIL and released before any Python code runs, so none waits.
@@ -27,6 +28,7 @@ struct Shared {
     predicates: Mutex<Vec<Weak<Py<PyAny>>>>,
     /// An `unstale._session.Session`, if there is a connection.
     session: Option<Py<PyAny>>,
+    has_put: AtomicBool,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -64,6 +66,7 @@ impl Block {
             caches: Mutex::default(),
             predicates: Mutex::default(),
             session,
+            has_put: false.into(),
         }))
     }
 
@@ -133,6 +136,10 @@ impl Block {
         Ok(if is_eager { transaction.eager() } else { transaction.clone() })
     }
 
+    pub(crate) fn note_put(&self) {
+        self.shared.has_put.store(true, Relaxed);
+    }
+
     pub(crate) fn note_predicate(&self, predicate: &Arc<Py<PyAny>>) {
         lock(&self.shared.predicates).push(Arc::downgrade(predicate));
     }
@@ -178,6 +185,46 @@ impl Block {
         Self::enter(cache.py(), &context, shared, eager, None)
     }
 
+    /// Begins the transaction of an ORM's connection. It stages something for every write, so it
+    /// is read-only until then.
+    #[staticmethod]
+    fn for_orm(cache: &BaseCache, joined: bool) -> PyResult<Self> {
+        let options =
+            TransactionOptions { read_only: true, snapshot: false, joined, publishes: true };
+        Ok(Self::new(
+            Self::begin(cache, options, Scope::default(), None)?,
+            Kind::Explicit,
+            None,
+            None,
+        ))
+    }
+
+    /// Opens a savepoint in this transaction, which stays as ambient as it is.
+    fn savepoint(&self) -> PyResult<Self> {
+        let savepoint = self.core()?.savepoint().or_raise()?;
+        Ok(Self::new(Arc::clone(&self.shared), self.kind, Some(savepoint), None))
+    }
+
+    /// Stages the invalidation of `tags`, or with none of everything, in each of `caches`.
+    fn stage(
+        &self,
+        caches: Vec<Bound<'_, BaseCache>>,
+        tags: Option<Vec<Bound<'_, PyTag>>>,
+        eager: bool,
+    ) -> PyResult<()> {
+        let mut changes = if tags.is_some() { Changes::new() } else { Changes::everything() };
+        tags.iter().flatten().for_each(|tag| changes.push(tag.get().0.clone()));
+        caches.iter().try_for_each(|cache| {
+            let transaction = self.staging(cache)?;
+            let transaction = if eager { transaction.eager() } else { transaction };
+            cache.get().state()?.engine.invalidate(&changes, Some(&transaction)).or_raise()
+        })
+    }
+
+    fn set_snapshot(&self, snapshot: bool) -> PyResult<()> {
+        self.core().map(|transaction| transaction.set_snapshot(snapshot))
+    }
+
     /// Opens a savepoint in this block and makes it ambient.
     fn nest<'py>(&self, py: Python<'py>, eager: bool) -> PyResult<Bound<'py, Self>> {
         if !self.is_innermost() {
@@ -211,7 +258,7 @@ impl Block {
 
     /// False once it or its transaction has ended, and in a forked child.
     #[getter]
-    fn is_open(&self) -> bool {
+    pub(crate) fn is_open(&self) -> bool {
         !self.closed.load(Relaxed) && self.shared.owner.core().is_ok_and(CoreTransaction::is_open)
     }
 
@@ -224,6 +271,12 @@ impl Block {
     #[getter]
     fn has_staged(&self) -> PyResult<bool> {
         Ok(self.core()?.has_staged())
+    }
+
+    /// Whether a put has ever been staged in it.
+    #[getter]
+    fn has_put(&self) -> bool {
+        self.shared.has_put.load(Relaxed)
     }
 
     fn release(&self) -> PyResult<()> {

@@ -10,7 +10,9 @@ use unstale::Writes;
 use unstale::raw::{CoreTransaction, Load, Scope};
 
 use crate::block::Block;
+use crate::cache::BaseCache;
 use crate::errors::OrRaise;
+use crate::orm::{self, Members, Reading};
 use crate::tags;
 
 /// A `ContextVar` that is unset, or holds a [`Frame`]. It is never freed.
@@ -29,19 +31,38 @@ pub(crate) fn init(py: Python<'_>) -> PyResult<()> {
 
 #[inline]
 fn current_frame(py: Python<'_>) -> Option<Bound<'_, PyAny>> {
-    let mut frame = null_mut();
-    // SAFETY: `init` stored a `ContextVar` before the module could be used, and the call fails for
-    // no other reason. It leaves null or a new reference in `frame`.
+    // SAFETY: `init` stored a `ContextVar` before the module could be used.
+    unsafe { value_of(py, VARIABLE.load(Relaxed)) }
+}
+
+/// # Safety
+///
+/// `variable` must be a live `ContextVar`.
+#[inline]
+pub(crate) unsafe fn value_of(
+    py: Python<'_>,
+    variable: *mut ffi::PyObject,
+) -> Option<Bound<'_, PyAny>> {
+    let mut value = null_mut();
+    // SAFETY: the call fails only for another type. It leaves null or a new reference in `value`.
     unsafe {
-        ffi::PyContextVar_Get(VARIABLE.load(Relaxed), null_mut(), &mut frame);
-        Bound::from_owned_ptr_or_opt(py, frame)
+        ffi::PyContextVar_Get(variable, null_mut(), &mut value);
+        Bound::from_owned_ptr_or_opt(py, value)
     }
 }
 
-/// Whether the caller is certainly outside every block and loader.
+/// What ORM queries have told the innermost running load.
+pub(crate) fn current_reading(py: Python<'_>) -> Option<Bound<'_, Reading>> {
+    let frame = current_frame(py)?.cast_into::<Frame>().ok()?;
+    let frame = frame.get();
+    frame.load.as_ref().filter(|load| load.is_running())?;
+    Some(frame.reading.as_ref()?.bind(py).clone())
+}
+
+/// Whether the caller is certainly outside every block, loader and ORM transaction.
 #[inline]
 pub(crate) fn is_plain(py: Python<'_>) -> bool {
-    FRAMES.load(Relaxed) == 0 || current_frame(py).is_none()
+    (FRAMES.load(Relaxed) == 0 || current_frame(py).is_none()) && orm::enlisted(py).is_none()
 }
 
 /// A task inherits its frame and can outlive it, so the block or the load may be over.
@@ -49,6 +70,8 @@ pub(crate) fn is_plain(py: Python<'_>) -> bool {
 struct Frame {
     block: Option<Py<Block>>,
     load: Option<Load>,
+    /// Goes with `load` once an ORM is watched.
+    reading: Option<Py<Reading>>,
     /// The load came through a handle, and its reads are in that transaction instead of `block`.
     detached: bool,
 }
@@ -56,7 +79,8 @@ struct Frame {
 #[pymethods]
 impl Frame {
     fn __traverse__(&self, visit: PyVisit<'_>) -> Result<(), PyTraverseError> {
-        visit.call(&self.block)
+        visit.call(&self.block)?;
+        visit.call(&self.reading)
     }
 }
 
@@ -101,10 +125,16 @@ pub(crate) struct Context<'py> {
     handle: Option<Bound<'py, Block>>,
     load: Option<Load>,
     detached: bool,
+    /// The ORM transactions that it is in.
+    pub(crate) members: Members<'py>,
 }
 
 impl<'py> Context<'py> {
     pub(crate) fn ambient(py: Python<'py>) -> Self {
+        Self { members: Members::ambient(py), ..Self::framed(py) }
+    }
+
+    fn framed(py: Python<'py>) -> Self {
         let Some(frame) = current_frame(py).and_then(|frame| frame.cast_into::<Frame>().ok())
         else {
             return Self::default();
@@ -112,16 +142,19 @@ impl<'py> Context<'py> {
         let frame = frame.get();
         let load = frame.load.clone().filter(Load::is_running);
         let block = frame.block.as_ref().and_then(|block| Block::nearest_open(block.bind(py)));
-        Self { block, handle: None, detached: frame.detached && load.is_some(), load }
+        Self { block, detached: frame.detached && load.is_some(), load, ..Self::default() }
     }
 
     /// The context of a call on a transaction's handle, or the ambient one without.
     pub(crate) fn of(py: Python<'py>, handle: Option<&Py<Block>>) -> Self {
-        Self { handle: handle.map(|handle| handle.bind(py).clone()), ..Self::ambient(py) }
+        match handle {
+            Some(handle) => Self { handle: Some(handle.bind(py).clone()), ..Self::framed(py) },
+            None => Self::ambient(py),
+        }
     }
 
     pub(crate) fn is_plain(&self) -> bool {
-        self.writing_block().is_none() && self.load.is_none()
+        self.writing_block().is_none() && self.load.is_none() && self.members.is_empty()
     }
 
     pub(crate) fn load(&self) -> Option<&Load> {
@@ -148,7 +181,8 @@ impl<'py> Context<'py> {
     }
 
     /// Makes `load` the ambient one, for its loader.
-    pub(crate) fn enter_load(&self, py: Python<'_>, load: &Load) -> PyResult<Token> {
+    pub(crate) fn enter_load(&self, cache: &Bound<'_, BaseCache>, load: &Load) -> PyResult<Token> {
+        let py = cache.py();
         let is_other_block =
             |handle: &Bound<'_, Block>| !self.block.as_ref().is_some_and(|block| block.is(handle));
         let detached = self.handle.as_ref().map_or(self.detached, is_other_block);
@@ -157,6 +191,7 @@ impl<'py> Context<'py> {
             Frame {
                 block: self.block.clone().map(Bound::unbind),
                 load: Some(load.clone()),
+                reading: Reading::new(cache, load)?,
                 detached,
             },
         )
@@ -166,7 +201,12 @@ impl<'py> Context<'py> {
     pub(crate) fn enter_block(&self, block: &Bound<'_, Block>) -> PyResult<Token> {
         Token::set(
             block.py(),
-            Frame { block: Some(block.clone().unbind()), load: self.load.clone(), detached: false },
+            Frame {
+                block: Some(block.clone().unbind()),
+                load: self.load.clone(),
+                reading: current_reading(block.py()).map(Bound::unbind),
+                detached: false,
+            },
         )
     }
 }
@@ -186,7 +226,7 @@ pub(crate) fn ask_writes(
 #[pyfunction]
 #[pyo3(signature = (*tags))]
 pub(crate) fn depends_on(tags: &Bound<'_, PyTuple>) -> PyResult<()> {
-    let context = Context::ambient(tags.py());
+    let context = Context::framed(tags.py());
     let tags = tags::unchecked_dependencies(Some(tags))?;
     context.load().map_or(Ok(()), |load| load.depends_on(&tags)).or_raise()
 }

@@ -13,6 +13,7 @@ mod fast_calls;
 mod feed;
 mod function;
 mod logs;
+mod orm;
 mod read_through;
 mod tags;
 mod testing;
@@ -35,6 +36,7 @@ mod _native {
         feed::{Announcement, Barrier, Feed, run_command},
         function::Function,
         logs::close_logs,
+        orm::{Reading, watch_arguments, watch_orm},
         read_through::{AsyncRead, Step},
         tags::{PyTag, row, table},
         testing::{FeedPort, ManualClock},

@@ -17,8 +17,10 @@ use crate::block::Block;
 use crate::cache::{BaseCache, Call};
 use crate::context::{Token, ask_writes};
 use crate::errors::OrRaise;
+use crate::orm::{self, Members};
 use crate::tags::Tags;
 use crate::value::Stored;
+use crate::{arguments, imported};
 
 /// How soon a waiting thread notices Ctrl-C.
 pub(crate) const SIGNAL_INTERVAL: Duration = Duration::from_millis(50);
@@ -69,7 +71,7 @@ impl<'py> Call<'_, 'py> {
                 Err(miss) => miss,
             };
         };
-        let token = self.context.enter_load(py, loading.load())?;
+        let token = self.context.enter_load(self.cache, loading.load())?;
         let value = loader();
         token.reset(py);
         let value = refuse_coroutine(value?)?;
@@ -87,6 +89,9 @@ impl<'py> Call<'_, 'py> {
         caller: &Caller,
     ) -> PyResult<Turn<Stored>> {
         let current = self.renewed()?;
+        // An ORM's transaction can hold a lock or a connection that another's load is waiting for.
+        let is_alone = miss == Miss::Absent && !current.context.members.is_empty();
+        let miss = if is_alone { Miss::Staged } else { miss };
         self.state.engine.after_miss(key, tags, miss, current.context.scope()?, caller).or_raise()
     }
 
@@ -97,8 +102,24 @@ impl<'py> Call<'_, 'py> {
         ttl: Option<Duration>,
         writes: Writes,
     ) -> PyResult<()> {
-        let item = self.item(loading.load().key(), value, &[], ttl)?;
-        if loading.finish(item, writes).or_raise()? == Err(Refusal::OtherCache)
+        let item = || self.item(loading.load().key(), value, &[], ttl);
+        let item = if orm::is_watched() {
+            // Copying the value runs its lazy queries, which are the loader's too.
+            let token = self.context.enter_load(self.cache, loading.load())?;
+            let item = item();
+            token.reset(self.py());
+            Members::ambient(self.py()).report_to(loading.load());
+            item?
+        } else {
+            item()?
+        };
+        let load = loading.load().clone();
+        let stored = loading.finish(item, writes).or_raise()?;
+        if stored == Err(Refusal::Undeclared) {
+            let key = arguments::python_key(self.py(), load.key())?;
+            imported!(self.py(), "unstale._orm.notices", "explain_refusal")?
+                .call1((self.cache, key))?;
+        } else if stored == Err(Refusal::OtherCache)
             && let Some(warning) = self.state.engine.other_cache_warning()
         {
             PyErr::warn(
@@ -195,7 +216,7 @@ impl AsyncRead {
             Turn::Hit(_) => Step::Hit,
             Turn::Wait(_) => Step::Wait,
             Turn::Load(loading) => {
-                self.token = Some(call.context.enter_load(py, loading.load())?);
+                self.token = Some(call.context.enter_load(call.cache, loading.load())?);
                 Step::Load
             }
         })

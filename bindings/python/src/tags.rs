@@ -18,7 +18,7 @@ pub(crate) type Tags = SmallVec<[Tag; 2]>;
 /// A row or a table, from `row()` or `table()`. Spellings that may mean the same row are equal.
 #[pyclass(name = "Tag", module = "unstale", frozen, eq, hash)]
 #[derive(PartialEq, Hash)]
-pub(crate) struct PyTag(Tag);
+pub(crate) struct PyTag(pub(crate) Tag);
 
 #[pymethods]
 impl PyTag {
@@ -27,14 +27,13 @@ impl PyTag {
     }
 }
 
-/// The tag of one row, by its table and the parts of its primary key in declared order.
+/// The tag of one row, by its table or model and the parts of its primary key in declared order.
 ///
 /// Integers, strings, bytes, decimals, UUIDs and dates name a row. Any other part gives the tag of
 /// the whole table.
 #[pyfunction]
 #[pyo3(signature = (table, /, *key))]
 pub(crate) fn row(table: &Bound<'_, PyAny>, key: &Bound<'_, PyTuple>) -> PyResult<PyTag> {
-    let table = table_name(table)?;
     let key = match key.as_slice() {
         [only] => only.cast::<PyTuple>().unwrap_or(key),
         _ => key,
@@ -44,22 +43,28 @@ pub(crate) fn row(table: &Bound<'_, PyAny>, key: &Bound<'_, PyTuple>) -> PyResul
             "row() needs the primary key; for every row, use table()",
         ));
     }
+    if !table.is_instance_of::<PyString>() {
+        let tag = imported!(table.py(), "unstale._models", "model_row")?.call1((table, key))?;
+        return Ok(PyTag(tag.cast::<PyTag>()?.get().0.clone()));
+    }
+    let table = table_name(table)?;
     let columns: SmallVec<[Column; 2]> =
         key.as_slice().iter().map(Column::new).collect::<PyResult<_>>()?;
     Ok(PyTag(Tag::row(&table, columns.iter().map(Column::part))))
 }
 
-/// The tag of every row of a table.
+/// The tag of every row of a table, by its name or model.
 #[pyfunction]
 #[pyo3(signature = (name, /))]
 pub(crate) fn table(name: &Bound<'_, PyAny>) -> PyResult<PyTag> {
+    if !name.is_instance_of::<PyString>() {
+        return table(&imported!(name.py(), "unstale._models", "table_name")?.call1((name,))?);
+    }
     Ok(PyTag(Tag::table(&table_name(name)?)))
 }
 
 fn table_name<'a>(name: &'a Bound<'_, PyAny>) -> PyResult<std::borrow::Cow<'a, str>> {
-    let text =
-        name.cast::<PyString>().map_err(|_| wrong_type("a table's name must be a str", name))?;
-    let text = text.to_string_lossy();
+    let text = name.cast::<PyString>()?.to_string_lossy();
     if text.trim().is_empty() {
         Err(PyValueError::new_err("a table's name cannot be empty"))
     } else {

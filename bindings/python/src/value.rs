@@ -8,7 +8,7 @@ use pyo3::types::{
     PyBool, PyBytes, PyDict, PyFloat, PyFrozenSet, PyInt, PyList, PySet, PyString, PyTuple,
 };
 
-use crate::imported;
+use crate::{imported, orm};
 
 /// Deeper values are left to `copy.deepcopy`, which guards its own recursion.
 const MAX_DEPTH: usize = 64;
@@ -43,11 +43,20 @@ impl Clone for Stored {
 
 impl Stored {
     pub(crate) fn new(value: &Bound<'_, PyAny>, copy: bool) -> PyResult<Self> {
-        if !copy || is_scalar(value) {
-            return Ok(Self { object: value.clone().unbind(), copying: Copying::Shared });
+        let shared = || Self { object: value.clone().unbind(), copying: Copying::Shared };
+        if is_scalar(value) || !(copy || orm::is_watched()) {
+            return Ok(shared());
         }
         let mut walk = Walk::default();
-        let (object, copying) = match walk.capture(value, 0)? {
+        let capture = walk.capture(value, 0)?;
+        if matches!(capture, Capture::Other) && orm::is_watched() {
+            let frozen = imported!(value.py(), "unstale._orm.values", "freeze")?.call1((value,))?;
+            if !frozen.is_none() {
+                return Ok(Self { object: frozen.unbind(), copying: Copying::Deep });
+            }
+        }
+        let (object, copying) = match capture {
+            _ if !copy => return Ok(shared()),
             Capture::Immutable => (value.clone(), Copying::Shared),
             Capture::Copied(copy) if !walk.has_mutable_in_tuple => (copy, Copying::Plain),
             Capture::Copied(copy) => (copy, Copying::ThroughTuples),

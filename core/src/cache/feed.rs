@@ -28,10 +28,7 @@ impl<V: Value, L: Locks> Cache<V, L> {
     }
 
     /// Refuses dependencies that the feeds would never invalidate.
-    pub(super) fn check_watched<'a>(
-        &self,
-        tags: impl IntoIterator<Item = &'a Tag>,
-    ) -> Result<(), Error> {
+    pub fn check_watched<'a>(&self, tags: impl IntoIterator<Item = &'a Tag>) -> Result<(), Error> {
         if !self.has_watch_list.load(Relaxed) {
             return Ok(());
         }

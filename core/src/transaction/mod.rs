@@ -181,6 +181,11 @@ impl<L: Locks> Transaction<L> {
         self.shared.state.read().has_staged
     }
 
+    /// Whether it is taken to read from one snapshot.
+    pub fn is_snapshot(&self) -> bool {
+        self.shared.state.read().snapshot
+    }
+
     /// Corrects [`TransactionOptions::snapshot`], for an adapter that asks only after [`Miss::Newer`].
     pub fn set_snapshot(&self, snapshot: bool) {
         self.shared.state.write().snapshot = snapshot;
@@ -341,7 +346,7 @@ impl<L: Locks> Transaction<L> {
     }
 
     /// Whether what it has read so far is certainly committed data (rules 4 and 5).
-    pub(crate) fn may_fill(&self, writes: Writes) -> bool {
+    pub fn may_fill(&self, writes: Writes) -> bool {
         self.lineage().all(|Shared { options, state, .. }| {
             let state = state.read();
             let is_clean = !state.has_staged && (options.read_only || writes == Writes::None);

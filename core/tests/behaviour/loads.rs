@@ -82,3 +82,39 @@ fn finish_load_with_too_many_inherited_tags_is_refused() {
     });
     assert_eq!(stored, Err(Refusal::TooLarge));
 }
+
+#[test]
+fn finish_load_after_an_unknown_query_needs_given_tags() {
+    let rig = Rig::new();
+    let unknown = |load: &Load<Spin>| {
+        load.note_query([item_row(1)].into_iter());
+        load.note_unknown_query();
+    };
+    assert_eq!(load(&rig, |_, load| unknown(load)), Err(Refusal::Undeclared));
+    let declared = load(&rig, |_, load| {
+        unknown(load);
+        load.depends_on(&[item_row(2)]).unwrap();
+    });
+    assert_eq!(declared, Ok(()));
+    rig.change([item_row(1)]);
+    assert!(rig.value("total").is_err());
+}
+
+#[test]
+fn finish_load_after_another_connection_answers_for_its_writes_and_snapshot() {
+    let rig = Rig::new();
+    let options = TransactionOptions { read_only: true, ..Default::default() };
+    let transaction = rig.begin(options, Scope::default(), &rig.now);
+    let read = || {
+        load(&rig, |_, load| {
+            load.note_query([item_row(1)].into_iter());
+            load.note_connection(&transaction);
+        })
+    };
+    rig.change([item_row(1)]);
+    assert_eq!(read(), Err(Refusal::Changed));
+    transaction.set_snapshot(false);
+    assert_eq!(read(), Ok(()));
+    rig.stage(&transaction, [item_row(2)]);
+    assert_eq!(read(), Err(Refusal::Transaction));
+}

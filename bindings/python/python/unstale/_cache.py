@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar
 from ._arguments import expect, seconds
 from ._async_read import read_through
 from ._block import TransactionBlock
+from ._cache_set import EVERY_CACHE
 from ._call_keys import Names
 from ._decorator import CachedFunction, decorate
 from ._feeds import Feed, pass_barrier, running_feeds
@@ -68,6 +69,7 @@ class Cache(BaseCache):
         expect("verify", verify, (int, float), "a number from 0 to 1")
         if not 0 <= verify <= 1:
             raise ValueError(f"verify must be a number from 0 to 1, not {verify}")
+        attached = running_feeds(feed)
         self._open(
             max_entries=_bound("max_entries", max_entries, sys.maxsize),
             max_weight=_MAX_WEIGHT
@@ -81,10 +83,13 @@ class Cache(BaseCache):
             verify=verify,
             clock=self._clock,
             feeds=self._feed_ports,
-            attached=running_feeds(feed),
+            attached=attached,
         )
         self._name = name
         self._function_names = Names()
+        self._copies = copy
+        self._has_feed = bool(attached or self._feed_ports)
+        EVERY_CACHE.add(self)
 
     @property
     def name(self) -> str:

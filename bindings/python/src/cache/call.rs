@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use pyo3::intern;
 use pyo3::prelude::*;
+use smallvec::SmallVec;
 use unstale::raw::CoreTransaction;
 use unstale::raw::core::{Changes, Item, Miss, PredicateFailed, limits};
 
@@ -12,6 +13,7 @@ use super::{BaseCache, State};
 use crate::block::Block;
 use crate::context::Context;
 use crate::errors::OrRaise;
+use crate::orm::Owner;
 use crate::read_through::AsyncRead;
 use crate::value::Stored;
 use crate::{arguments, imported, tags};
@@ -49,10 +51,7 @@ impl<'a, 'py> Call<'a, 'py> {
     /// Reads `key`, or with `is_use` false only peeks at it.
     pub(crate) fn read(&self, key: &str, is_use: bool) -> PyResult<Result<Stored, Miss>> {
         let engine = &self.state.engine;
-        let read = || match is_use {
-            true => engine.read(key, self.context.scope()?).or_raise(),
-            false => engine.peek(key, self.context.scope()?).or_raise(),
-        };
+        let read = || self.context.members.read(engine, key, self.context.scope()?, is_use);
         let found = read()?;
         // The isolation level costs a query, so it is asked for only when it decides a read.
         if let (Err(Miss::Newer), Some(session), Some(block)) =
@@ -121,8 +120,13 @@ impl<'a, 'py> Call<'a, 'py> {
         Ok(Item { value: Stored::new(value, self.state.copy)?, tags, ttl, weight })
     }
 
-    fn staging(&self) -> PyResult<Option<CoreTransaction>> {
-        self.context.writing_block().map(|block| block.get().staging(self.cache)).transpose()
+    /// Each transaction whose commit an invalidation may be about, and `None` to apply it now.
+    fn invalidation_targets(&self) -> PyResult<SmallVec<[Option<CoreTransaction>; 2]>> {
+        let (block, members) = (self.context.writing_block(), &self.context.members);
+        let blocks = block.into_iter().chain(members.blocks());
+        let staging = blocks.map(|block| block.get().staging(self.cache).map(Some));
+        let now = (block.is_none() && !members.defers_invalidations()).then_some(Ok(None));
+        staging.chain(now).collect()
     }
 
     pub(crate) fn put(
@@ -134,16 +138,39 @@ impl<'a, 'py> Call<'a, 'py> {
     ) -> PyResult<()> {
         let (key, tags) = (arguments::key(key)?, tags::dependencies(tags)?);
         let item = self.item(&key, value, &tags, arguments::ttl(ttl)?)?;
-        self.state.engine.put(&key, item, self.staging()?.as_ref()).or_raise()
+        let transaction = match self.context.members.owner_of_put(self.context.writing_block()) {
+            Owner::Nobody => None,
+            Owner::One(block) => {
+                block.get().note_put();
+                Some(block.get().staging(self.cache)?)
+            }
+            Owner::Unclear => {
+                let mut changes = Changes::new();
+                changes.push_key(&key);
+                return self.invalidate(&changes);
+            }
+        };
+        self.state.engine.put(&key, item, transaction.as_ref()).or_raise()
     }
 
     pub(crate) fn invalidate(&self, changes: &Changes) -> PyResult<()> {
-        self.state.engine.invalidate(changes, self.renewed()?.staging()?.as_ref()).or_raise()
+        let targets = self.renewed()?.invalidation_targets()?;
+        let invalidate =
+            |target: &Option<_>| self.state.engine.invalidate(changes, target.as_ref());
+        targets.iter().try_for_each(invalidate).or_raise()
     }
 
     pub(crate) fn invalidate_where(&self, predicate: &Bound<'_, PyAny>) -> PyResult<()> {
         arguments::callable("the predicate", predicate)?;
-        let transaction = self.staging()?;
+        let targets = self.invalidation_targets()?;
+        targets.into_iter().try_for_each(|target| self.apply_predicate(predicate, target))
+    }
+
+    fn apply_predicate(
+        &self,
+        predicate: &Bound<'_, PyAny>,
+        transaction: Option<CoreTransaction>,
+    ) -> PyResult<()> {
         let failure = Arc::new(std::sync::OnceLock::new());
         // A staged predicate runs after the database's commit, which its error must not seem to undo.
         let raised_in = transaction.is_none().then(|| Arc::clone(&failure));

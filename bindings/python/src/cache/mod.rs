@@ -145,7 +145,8 @@ impl BaseCache {
     /// Takes a ticket for `fill`. Call it before reading the database.
     fn ticket(this: &Bound<'_, Self>) -> PyResult<Ticket> {
         let call = Call::new(this, None)?;
-        call.state.engine.ticket(call.context.scope()?).map(Ticket).or_raise()
+        let scope = call.context.members.ticket_scope(call.context.scope()?);
+        call.state.engine.ticket(scope).map(Ticket).or_raise()
     }
 
     /// Stores a value that was read after `ticket` was taken. False if it may be stale or dirty.
@@ -161,6 +162,9 @@ impl BaseCache {
         let (call, key, tags) =
             (Call::new(this, None)?, arguments::key(key)?, tags::dependencies(tags)?);
         let item = call.item(&key, value, &tags, arguments::ttl(ttl)?)?;
+        if !call.context.members.admit_fill(call.context.scope()?) {
+            return Ok(false);
+        }
         let writes = context::ask_writes(call.context.session(), ticket.0.hinges_on_writes())?;
         call.state.engine.fill(&key, item, &ticket.0, writes, call.context.scope()?).or_raise()
     }

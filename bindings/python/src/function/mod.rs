@@ -20,7 +20,7 @@ use crate::errors::LimitError;
 use crate::read_through::AsyncRead;
 use crate::tags::{self, Tags};
 use crate::value::Stored;
-use crate::{audit, context, fast_calls, imported};
+use crate::{audit, context, fast_calls, imported, orm};
 
 static OPEN_SHAPE: Shape = Shape::OPEN;
 
@@ -33,6 +33,8 @@ pub(crate) struct Function {
     prefix: Prefix,
     shape: Shape,
     plain_arity: Option<usize>,
+    /// It has arguments that are not part of its key, such as a session.
+    takes_context: bool,
     key: Option<Py<PyAny>>,
     tags_of_call: Option<Py<PyAny>>,
     fixed_tags: Tags,
@@ -80,6 +82,8 @@ impl Function {
             for value in args {
                 key.push_simple(value).then_some(())?;
             }
+        } else if self.takes_context && orm::watches_arguments(py) {
+            return None;
         } else {
             self.push_matched(&mut key, py, args, keywords)?;
         }
@@ -105,6 +109,9 @@ impl Function {
         call: &'a Packed<'_, 'py>,
         omit_ignored: bool,
     ) -> PyResult<(Arguments<'a, 'py>, Key)> {
+        if self.takes_context {
+            orm::enlist_arguments(call.args, call.kwargs)?;
+        }
         let (py, args) = (call.args.py(), call.args.as_slice());
         let mut key = Key::new(&self.prefix);
         let bound = match self.shape.bind(py, args, call.keywords(), omit_ignored) {
@@ -158,6 +165,7 @@ impl Function {
             prefix: Prefix::new(prefix)
                 .ok_or_else(|| PyValueError::new_err("the prefix is too long"))?,
             plain_arity: shape.plain_arity(),
+            takes_context: key.is_some() || shape.ignores_any(),
             shape,
             key,
             fixed_tags: tags::dependencies(tags.as_ref().filter(|tags| !tags.is_callable()))?,

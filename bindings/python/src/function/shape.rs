@@ -54,6 +54,10 @@ impl Shape {
         is_plain.then_some(self.positional)
     }
 
+    pub(super) fn ignores_any(&self) -> bool {
+        self.parameters.iter().any(|each| each.ignored) || !self.ignored_keywords.is_empty()
+    }
+
     /// `None` if the call does not fit. With `omit_ignored`, it need not give ignored arguments.
     pub(super) fn bind<'a, 'py>(
         &'a self,

@@ -8,7 +8,7 @@ from typing import Any
 from .base import Adapter, Health
 
 # libpq's transaction states, which both drivers report.
-_IDLE, _IN_TRANSACTION, _IN_ERROR = 0, 2, 3
+IDLE, RUNNING, IN_TRANSACTION, IN_ERROR = range(4)
 
 # The setting lasts as long as the transaction does, and so shows whether it has. Setting it takes
 # no snapshot, so the application can still choose an isolation level afterwards.
@@ -19,7 +19,7 @@ _STATE = (
 )
 # With the server's start time and the database, an id cannot be taken for another server's.
 # Debezium knows a database only by its name.
-_STATE_AND_DATABASE = (
+STATE_AND_DATABASE = (
     f"{_STATE}, (extract(epoch FROM pg_catalog.pg_postmaster_start_time()) * 1000000)::bigint,"
     " (SELECT oid::bigint FROM pg_catalog.pg_database"
     " WHERE datname = pg_catalog.current_database()), pg_catalog.current_database()::text"
@@ -28,6 +28,22 @@ _STATE_AND_DATABASE = (
 # Error states after which a commit may still have happened: a lost connection, a shutdown, a
 # system or internal error, and "statement completion unknown".
 _UNCLEAR_STATES = ("08", "57", "58", "XX", "40003")
+
+
+def source_id(xid: int | None, started: int, oid: int, name: str) -> str | None:
+    """A transaction as a feed names it, from the last columns of `STATE_AND_DATABASE`."""
+    # The log carries 32-bit ids.
+    return None if xid is None else f"postgres:{started}:{oid}:{xid % 2**32}@{name}"
+
+
+def sqlstate(error: BaseException | None) -> object:
+    return getattr(error, "sqlstate", None) or getattr(error, "pgcode", None)
+
+
+def is_refusal(error: BaseException | None) -> bool:
+    """Whether it is the server's word that a statement has failed."""
+    state = sqlstate(error)
+    return isinstance(state, str) and not state.startswith(_UNCLEAR_STATES)
 
 
 class _PostgresAdapter(Adapter):
@@ -41,7 +57,7 @@ class _PostgresAdapter(Adapter):
         return "BEGIN"
 
     async def begin(self, read_only: bool) -> bool:
-        joined = self._status != _IDLE
+        joined = self._status != IDLE
         try:
             if not joined and self.conn.autocommit:
                 await self.execute(self._begin_statement())
@@ -49,44 +65,38 @@ class _PostgresAdapter(Adapter):
                 await self.execute("SET TRANSACTION READ ONLY")
             await self.execute(_MARK)
         except BaseException:
-            if not joined and self._status in (_IN_TRANSACTION, _IN_ERROR):
+            if not joined and self._status in (IN_TRANSACTION, IN_ERROR):
                 await self.rollback()
             raise
         return joined
 
     async def is_snapshot(self) -> bool | None:
         # In any other state a query would wait for a half-read stream, or fail.
-        if self._status != _IN_TRANSACTION:
+        if self._status != IN_TRANSACTION:
             return None
         (level,) = await self.execute("SHOW transaction_isolation")
         return level not in ("read committed", "read uncommitted")
 
     async def is_unwritten(self) -> bool:
-        return self._status == _IN_TRANSACTION and await self.execute(_STATE) == (True, None)
+        return self._status == IN_TRANSACTION and await self.execute(_STATE) == (True, None)
 
     def is_aborted(self) -> bool:
-        return self._status == _IN_ERROR
+        return self._status == IN_ERROR
 
     async def inspect(self, closely: bool) -> tuple[Health, str | None]:
         if self.is_aborted():
             return Health.ABORTED, None
         if not closely:
             return Health.OPEN, None
-        if self._status == _IDLE:
+        if self._status == IDLE:
             return Health.ENDED, None
-        is_marked, xid, started, oid, name = await self.execute(_STATE_AND_DATABASE)
+        is_marked, *identity = await self.execute(STATE_AND_DATABASE)
         if not is_marked:
             return Health.ENDED, None
-        # The log carries 32-bit ids.
-        return (
-            Health.OPEN,
-            None if xid is None else f"postgres:{started}:{oid}:{xid % 2**32}@{name}",
-        )
+        return Health.OPEN, source_id(*identity)
 
     def was_refused(self, error: BaseException) -> bool:
-        state = getattr(error, "sqlstate", None) or getattr(error, "pgcode", None)
-        is_answer = isinstance(state, str) and not state.startswith(_UNCLEAR_STATES)
-        return is_answer and not self.conn.closed and self._status == _IDLE
+        return is_refusal(error) and not self.conn.closed and self._status == IDLE
 
 
 class PsycopgAdapter(_PostgresAdapter):

@@ -3,12 +3,24 @@
 from __future__ import annotations
 
 import contextlib
+import sys
 from typing import Any
 
 from .base import Adapter, Health
 
 # A savepoint that lasts as long as the transaction does, and so shows whether it has.
 _MARKER = "unstale_block"
+
+
+def has_running_statement(conn: Any) -> bool:
+    """A half-read cursor keeps its old snapshot, and its writes are not counted yet."""
+    # SQLite refuses to replace a function while a statement runs. The first call may add it.
+    try:
+        for _ in range(2):
+            conn.create_function("unstale_probe", 0, int)
+    except sys.modules["sqlite3"].OperationalError:
+        return True
+    return False
 
 
 class SqliteAdapter(Adapter):
@@ -28,7 +40,7 @@ class SqliteAdapter(Adapter):
         # With autocommit=False a transaction is always open, so what counts is whether it was used.
         is_always_open = self._autocommit is False
         joined = conn.in_transaction and (not is_always_open or await self._has_read())
-        joined = joined or self._has_running_statement()
+        joined = joined or has_running_statement(conn)
         self._changes = conn.total_changes
         if not joined:
             # `total_changes` leaves out DDL. Read inside the transaction, this would fix its
@@ -52,16 +64,6 @@ class SqliteAdapter(Adapter):
             return True
         return False
 
-    def _has_running_statement(self) -> bool:
-        """A half-read cursor keeps its old snapshot, and its writes are not counted yet."""
-        # SQLite refuses to replace a function while a statement runs. The first call may add it.
-        try:
-            for _ in range(2):
-                self.conn.create_function("unstale_probe", 0, int)
-        except self.conn.OperationalError:
-            return True
-        return False
-
     async def execute(self, sql: str) -> tuple[Any, ...]:
         with contextlib.closing(self.conn.cursor()) as cursor:
             cursor.row_factory = None
@@ -70,7 +72,7 @@ class SqliteAdapter(Adapter):
     async def is_unwritten(self) -> bool:
         return (
             self.conn.total_changes == self._changes
-            and not self._has_running_statement()
+            and not has_running_statement(self.conn)
             and await self.execute("PRAGMA schema_version") == self._schema
         )
 

@@ -1,0 +1,1 @@
+"""What the ORM integrations share. Each ORM reports its SQL to a `Link`, which does the rest."""

@@ -1,0 +1,187 @@
+"""Wraps the methods that all of Django's SQL goes through.
+
+Its signals would not do: they miss bulk statements, and none comes between a write and its COMMIT.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+from django.db.backends.base.base import BaseDatabaseWrapper
+from django.db.backends.utils import CursorWrapper
+from django.db.models import Model, QuerySet
+from django.db.models.query import RawQuerySet
+from django.db.models.sql.compiler import SQLCompiler, SQLInsertCompiler
+
+from .._native import Reading
+from .._orm.cursors import OTHER_METHODS, sql_text, watched
+from .._orm.link import Call, Read
+from .._orm.plan import unnamed_row
+from .._orm.values import ORM_TYPES
+from ._connections import forget, link_of
+from ._entities import save_table
+
+Method = Callable[..., Any]
+
+
+@functools.cache
+def install() -> None:
+    ORM_TYPES.update((Model, QuerySet, RawQuerySet))
+    for owner, name, wrap in [
+        (BaseDatabaseWrapper, "set_autocommit", _set_autocommit),
+        (BaseDatabaseWrapper, "_commit", _commit),
+        (BaseDatabaseWrapper, "_rollback", _rollback),
+        (BaseDatabaseWrapper, "close", _close),
+        (CursorWrapper, "_execute", _execute),
+        (CursorWrapper, "_executemany", _execute),
+        (CursorWrapper, "callproc", _callproc),
+        (CursorWrapper, "__getattr__", _cursor_attribute),
+        (SQLCompiler, "execute_sql", _execute_query),
+        (SQLInsertCompiler, "execute_sql", _execute_insert),
+        (Model, "_save_table", save_table),
+    ]:
+        original = getattr(owner, name)
+        setattr(owner, name, functools.wraps(original)(wrap(original)))
+
+
+def _set_autocommit(original: Method) -> Method:
+    def set_autocommit(connection: Any, autocommit: bool, *args: Any, **kwargs: Any) -> None:
+        connection.validate_no_atomic_block()
+        if not autocommit:
+            connection.close_if_health_check_failed()
+            connection.ensure_connection()
+            link = link_of(connection)
+            # `AUTOCOMMIT = False` opens one with the connection, whether it is wanted or not.
+            link.begin(is_explicit=connection.settings_dict["AUTOCOMMIT"])
+            try:
+                original(connection, autocommit, *args, **kwargs)
+            except BaseException:
+                link.rollback(lambda: None)
+                raise
+            return
+        if connection.connection is not None and (link := link_of(connection)).transaction:
+            # SQLite commits what is open.
+            link.commit(lambda: connection._set_autocommit(True))
+        original(connection, autocommit, *args, **kwargs)
+
+    return set_autocommit
+
+
+def _commit(original: Method) -> Method:
+    def commit(connection: Any) -> Any:
+        if connection.connection is None:
+            return original(connection)
+        return link_of(connection).commit(lambda: original(connection))
+
+    return commit
+
+
+def _rollback(original: Method) -> Method:
+    def rollback(connection: Any) -> Any:
+        if connection.connection is None:
+            return original(connection)
+        return link_of(connection).rollback(lambda: original(connection))
+
+    return rollback
+
+
+def _close(original: Method) -> Method:
+    def close(connection: Any) -> None:
+        try:
+            original(connection)
+        finally:
+            if connection.connection is None or connection.closed_in_transaction:
+                forget(connection)
+
+    return close
+
+
+def _execute(original: Method) -> Method:
+    is_many = original.__name__ == "_executemany"
+
+    def execute(wrapper: Any, sql: Any, params: Any, *ignored: Any) -> Any:
+        connection = wrapper.db
+        if connection.connection is None or connection.needs_rollback:
+            return original(wrapper, sql, params, *ignored)
+        link = link_of(connection)
+        if not connection.autocommit and link.transaction is None:
+            link.begin(is_explicit=False)
+        is_raw = is_many or not connection.__dict__.get("_unstale_is_compiled")
+        inserter = connection.__dict__.get("_unstale_inserter")
+        call = Call(sql_text(sql, link.driver.native), (params,), is_raw, wrapper.cursor, inserter)
+        return link.execute(call, lambda: original(wrapper, sql, params, *ignored))
+
+    return execute
+
+
+def _callproc(original: Method) -> Method:
+    def callproc(wrapper: Any, *args: Any, **kwargs: Any) -> Any:
+        with link_of(wrapper.db).executing(None):
+            return original(wrapper, *args, **kwargs)
+
+    return callproc
+
+
+def _cursor_attribute(original: Method) -> Method:
+    def attribute(wrapper: Any, name: str) -> Any:
+        found = original(wrapper, name)
+        return watched(link_of(wrapper.db), name, found) if name in OTHER_METHODS else found
+
+    return attribute
+
+
+def _execute_query(original: Method) -> Method:
+    def execute_sql(compiler: Any, *args: Any, **kwargs: Any) -> Any:
+        connection = compiler.connection
+        state = connection.__dict__
+        was_compiled, state["_unstale_is_compiled"] = state.get("_unstale_is_compiled"), True
+        reading, result = Reading.current(), None
+        try:
+            result = original(compiler, *args, **kwargs)
+            return result
+        finally:
+            state["_unstale_is_compiled"] = was_compiled
+            if reading and (link := state.get("_unstale_link")) and (read := link.last_read):
+                link.last_read = None
+                _note_absent_rows(reading, read, compiler.query, result)
+
+    return execute_sql
+
+
+def _note_absent_rows(reading: Reading, read: Read, query: Any, result: object) -> None:
+    """An insert in autocommit is visible before its key is known, so it fences `unnamed_row`."""
+    # An aggregate gives a row even where the table has none.
+    is_found = isinstance(result, list) and result and not (query.annotations or query.extra)
+    reading.note_query(
+        [
+            unnamed_row(name)
+            for name, keys in read.plan.lookups
+            if len(keys[0]) == 1 and not (is_found and len(keys) == 1)
+        ]
+    )
+
+
+def _execute_insert(original: Method) -> Method:
+    def execute_sql(compiler: Any, returning_fields: Any = None) -> Any:
+        state, key = compiler.connection.__dict__, compiler.query.get_meta().pk
+        fields = list(returning_fields or ())
+        names_rows = key in fields and not compiler.query.on_conflict
+        outer = state.get("_unstale_is_compiled"), state.get("_unstale_inserter")
+        state["_unstale_is_compiled"] = True
+        state["_unstale_inserter"] = compiler if names_rows else None
+        keys = None
+        try:
+            rows = original(compiler, returning_fields)
+            if names_rows and len(rows) == len(compiler.query.objs):
+                position, connection = fields.index(key), compiler.connection
+                keys = [(key.get_db_prep_value(each[position], connection),) for each in rows]
+            return rows
+        finally:
+            state["_unstale_is_compiled"], state["_unstale_inserter"] = outer
+            if link := state.get("_unstale_link"):
+                link.name_rows([key.column or ""], keys)
+                link.settle()
+
+    return execute_sql

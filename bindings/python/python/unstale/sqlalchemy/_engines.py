@@ -1,0 +1,214 @@
+"""Wraps the methods of an engine's dialect, which all its SQL goes through.
+
+Its events would not do: none comes after COMMIT, or says how that went.
+"""
+
+from __future__ import annotations
+
+import functools
+import itertools
+import sys
+import threading
+from collections.abc import Callable
+from typing import Any
+
+from sqlalchemy import Engine, TextClause, TextualSelect, event
+from sqlalchemy.types import Enum, TypeDecorator
+from sqlalchemy.util import await_only
+
+from .._cache_set import CacheSet
+from .._feeds import await_announcement
+from .._native import Announcement
+from .._orm.database import Database
+from .._orm.drivers import driver_for
+from .._orm.link import Call, Link
+from ._raw_cursors import RawCursor
+
+Method = Callable[..., Any]
+
+_LINK = "unstale.link"
+_installing = threading.Lock()
+_numbers = itertools.count(1)
+
+
+class Watcher:
+    """Follows every connection of one engine, also through its `execution_options`."""
+
+    def __init__(self, engine: Engine) -> None:
+        self.database = Database(CacheSet())
+        self.number = next(_numbers)
+        dialect = engine.dialect
+        self._is_async = dialect.is_async
+        wraps: dict[str, Callable[[Method], Method]] = {
+            "do_begin": self._begin,
+            "do_commit": self._commit,
+            "do_rollback": self._rollback,
+            "do_begin_twophase": functools.partial(self._on_connection, self._begin),
+            "do_commit_twophase": self._commit_twophase,
+            "do_rollback_twophase": functools.partial(self._on_connection, self._rollback),
+            "do_prepare_twophase": self._prepare_twophase,
+            "do_execute": self._execute,
+            "do_executemany": self._execute,
+            "do_execute_no_params": self._execute,
+        }
+        for name, wrap in wraps.items():
+            setattr(dialect, name, wrap(getattr(dialect, name)))
+        while proxied := getattr(engine, "_proxied", None):
+            engine = proxied
+        event.listen(engine, "after_execute", _name_rows)
+        event.listen(engine, "checkout", _watch_raw_cursors)
+        event.listen(engine, "close", _forget)
+
+    @staticmethod
+    def of(engine: Engine) -> Watcher:
+        with _installing:
+            if (watcher := Watcher.find(engine)) is None:
+                watcher = vars(engine.dialect)["_unstale"] = Watcher(engine)
+        return watcher
+
+    @staticmethod
+    def find(engine: Engine) -> Watcher | None:
+        return vars(engine.dialect).get("_unstale")
+
+    def link(self, pooled: Any) -> Link:
+        """`pooled` is the pool's wrapper of a connection. Its `info` lasts as long as that does."""
+        link: Link | None = pooled.info.get(_LINK)
+        if link is None:
+            driver = driver_for(pooled.dbapi_connection, pooled.driver_connection)
+            wait = _await if self._is_async else Announcement.finish
+            link = pooled.info[_LINK] = Link(self.database, driver, wait)
+        return link
+
+    def _begin(self, original: Method) -> Method:
+        def begin(pooled: Any) -> None:
+            self.link(pooled).begin(is_explicit=False)
+            original(pooled)
+
+        return begin
+
+    def _commit(self, original: Method) -> Method:
+        return lambda pooled: self.link(pooled).commit(lambda: original(pooled))
+
+    def _rollback(self, original: Method) -> Method:
+        def rollback(pooled: Any) -> None:
+            # The pool also rolls back connections that no transaction has used.
+            if link := getattr(pooled, "info", {}).get(_LINK):
+                link.rollback(lambda: original(pooled))
+            else:
+                original(pooled)
+
+        return rollback
+
+    def _on_connection(self, wrap: Callable[[Method], Method], original: Method) -> Method:
+        def twophase(connection: Any, *args: Any, **kwargs: Any) -> None:
+            wrap(lambda _: original(connection, *args, **kwargs))(connection.connection)
+
+        return twophase
+
+    def _prepare_twophase(self, original: Method) -> Method:
+        def prepare(connection: Any, xid: object) -> None:
+            original(connection, xid)
+            # The connection is idle now, but the transaction has not ended.
+            if transaction := self.link(connection.connection).transaction:
+                transaction.is_in_database = transaction.publishes = False
+
+        return prepare
+
+    def _commit_twophase(self, original: Method) -> Method:
+        def commit(connection: Any, *args: Any, recover: bool = False) -> None:
+            link = self.link(connection.connection)
+            if recover:
+                with link.executing(None):
+                    original(connection, *args, recover=True)
+            else:
+                link.commit(lambda: original(connection, *args))
+
+        return commit
+
+    def _execute(self, original: Method) -> Method:
+        name = original.__name__
+        position = 0 if name == "do_execute_no_params" else 1
+
+        def execute(cursor: Any, sql: str, *rest: Any, **keywords: Any) -> None:
+            context = rest[position] if len(rest) > position else keywords.get("context")
+            if context is None:
+                original(cursor, sql, *rest, **keywords)
+                return
+            link = self.link(context.root_connection.connection)
+            parameters = rest[0] if position else ()
+            is_buffered = self._is_async and not context._is_server_side
+            # Without a transaction, a row would be visible before its key is known.
+            can_name = _generates_keys(context) and not link.driver.commits_at_once("insert")
+            call = Call(
+                sql,
+                parameters if name == "do_executemany" else (parameters,),
+                _is_raw(context),
+                None if is_buffered else context,
+                context if can_name else None,
+            )
+            link.execute(call, lambda: original(cursor, sql, *rest, **keywords))
+
+        return execute
+
+
+def _await(announcement: Announcement) -> None:
+    await_only(await_announcement(announcement))
+
+
+def _is_raw(context: Any) -> bool:
+    statement: Any = getattr(context.compiled, "statement", None)
+    # `from_statement` wraps the text.
+    statement = statement.element if getattr(statement, "is_from_statement", False) else statement
+    return statement is None or isinstance(statement, (TextClause, TextualSelect))
+
+
+def _generates_keys(context: Any) -> bool:
+    """Whether it is an INSERT of one row for each set of parameters, run by `execute`."""
+    if not context.isinsert:
+        return False
+    insert = context.compiled.dml_compile_state.statement
+    return insert.select is None and not insert._multi_values
+
+
+def _name_rows(connection: Any, *details: Any) -> None:
+    if connection.invalidated or not (link := connection.connection.info.get(_LINK)):
+        return
+    context = details[-1].context
+    if context.isinsert and _generates_keys(context):
+        columns = list(context.compiled.dml_compile_state.statement.table.primary_key)
+        is_converted = any(isinstance(each.type, (TypeDecorator, Enum)) for each in columns)
+        keys = None if is_converted or context._is_explicit_returning else _inserted_keys(context)
+        link.name_rows([column.name for column in columns], keys)
+    link.settle()
+
+
+def _inserted_keys(context: Any) -> Any:
+    # A batch that was not asked for its keys gives None for them, which stands for the table.
+    keys = context.inserted_primary_key_rows
+    return keys if len(keys) == len(context.compiled_parameters) else None
+
+
+def _watch_raw_cursors(dbapi_connection: Any, record: Any, pooled: Any) -> None:
+    info = record.info
+
+    def cursor(*args: Any, **kwargs: Any) -> Any:
+        opened, link = dbapi_connection.cursor(*args, **kwargs), info.get(_LINK)
+        # SQLAlchemy takes its own cursors the same way, and the dialect sees what those run.
+        is_own = sys._getframe(1).f_globals.get("__name__", "").startswith("sqlalchemy.")
+        return opened if is_own or not (link and link.transaction) else RawCursor(link, opened)
+
+    pooled.cursor = cursor
+    for shortcut in "execute", "executemany", "executescript":
+        if hasattr(dbapi_connection, shortcut) and not hasattr(
+            dbapi_connection, "driver_connection"
+        ):
+            setattr(pooled, shortcut, _through(cursor, shortcut))
+
+
+def _through(cursor: Method, name: str) -> Method:
+    return lambda *args, **kwargs: getattr(cursor(), name)(*args, **kwargs)
+
+
+def _forget(dbapi_connection: Any, record: Any) -> None:
+    if link := record.info.pop(_LINK, None):
+        link.close()

@@ -1,0 +1,73 @@
+//! What the ORM integrations in `unstale._orm` need from the native half.
+
+mod members;
+mod reading;
+
+use std::ptr::null_mut;
+use std::sync::atomic::{AtomicPtr, Ordering::Relaxed};
+
+use pyo3::ffi;
+use pyo3::prelude::*;
+use pyo3::sync::PyOnceLock;
+use pyo3::types::{PyDict, PyTuple};
+
+pub(crate) use members::{Members, Owner};
+pub(crate) use reading::Reading;
+
+use crate::{context, imported};
+
+/// Null until an ORM is watched. Then a `ContextVar` that is never freed, and that is unset or
+/// holds `None` or a tuple of weak references to `unstale._orm.transaction.OrmTransaction`.
+///
+/// It is apart from the variable of blocks and loads, since these transactions do not nest in them.
+static ENLISTED: AtomicPtr<ffi::PyObject> = AtomicPtr::new(null_mut());
+
+/// Makes every call heed ORM transactions from now on, and returns the variable that lists them.
+#[pyfunction]
+pub(crate) fn watch_orm(py: Python<'_>) -> PyResult<Bound<'_, PyAny>> {
+    let variable = imported!(py, "contextvars", "ContextVar")?.call1(("unstale.orm",))?;
+    if !is_watched() {
+        ENLISTED.store(variable.into_ptr(), Relaxed);
+    }
+    // SAFETY: it is set, and never freed.
+    Ok(unsafe { Bound::from_borrowed_ptr(py, ENLISTED.load(Relaxed)) })
+}
+
+/// Takes a call's arguments, and makes the caller join the transactions of the sessions among them.
+static ENLIST_ARGUMENTS: PyOnceLock<Py<PyAny>> = PyOnceLock::new();
+
+/// Has `enlist` called for decorated functions that can take a session, which may have been used
+/// only in other contexts so far.
+#[pyfunction]
+pub(crate) fn watch_arguments(enlist: Bound<'_, PyAny>) {
+    ENLIST_ARGUMENTS.get_or_init(enlist.py(), || enlist.clone().unbind());
+}
+
+#[inline]
+pub(crate) fn watches_arguments(py: Python<'_>) -> bool {
+    ENLIST_ARGUMENTS.get(py).is_some()
+}
+
+pub(crate) fn enlist_arguments<'py>(
+    args: &Bound<'py, PyTuple>,
+    kwargs: Option<&Bound<'py, PyDict>>,
+) -> PyResult<()> {
+    let enlist = ENLIST_ARGUMENTS.get(args.py());
+    enlist.map_or(Ok(()), |enlist| enlist.bind(args.py()).call1((args, kwargs)).map(drop))
+}
+
+#[inline]
+pub(crate) fn is_watched() -> bool {
+    !ENLISTED.load(Relaxed).is_null()
+}
+
+/// The caller's ORM transactions, some of which may have ended.
+#[inline]
+pub(crate) fn enlisted(py: Python<'_>) -> Option<Bound<'_, PyAny>> {
+    let variable = ENLISTED.load(Relaxed);
+    if variable.is_null() {
+        return None;
+    }
+    // SAFETY: `watch_orm` stored a `ContextVar`.
+    unsafe { context::value_of(py, variable) }.filter(|members| !members.is_none())
+}

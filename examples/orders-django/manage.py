@@ -1,0 +1,14 @@
+"""A shop on Django. Nothing here names a tag or invalidates.
+
+python manage.py migrate
+python manage.py runserver
+"""
+
+import os
+import sys
+
+from django.core.management import execute_from_command_line
+
+if __name__ == "__main__":
+    os.environ.setdefault("DJANGO_SETTINGS_MODULE", "shop.settings")
+    execute_from_command_line(sys.argv)

@@ -1,0 +1,210 @@
+"""One Django workload on Postgres, with unstale, django-cachalot, django-cacheops and no cache.
+
+Each patches Django, so each has a process of its own. They take turns within each round.
+"""
+
+import contextlib
+import itertools
+import multiprocessing
+import random
+import statistics
+import subprocess
+import sys
+import tempfile
+import threading
+import time
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from pathlib import Path
+from urllib.parse import urlsplit
+
+import django
+import psycopg
+from django.conf import settings
+from django.db import connection, connections, models, transaction
+
+SUPPORT = Path(__file__).parents[1] / "support"
+ITEMS, GROUP = 1_000, 10
+THREADS, OPERATIONS, WRITE_SHARE = 4, 2_500, 0.01
+ROUNDS = 3
+CONTENDERS = {
+    "no cache": None,
+    "django-cachalot, in memory": "cachalot",
+    "django-cacheops, on Redis": "cacheops",
+    "unstale, cached()": "unstale.django",
+    "unstale, EntityCache": "unstale.django",
+}
+shop = None
+
+
+class Shop:
+    """Every contender returns model instances, and each reader gets its own."""
+
+    def __init__(self, name, url):
+        class Item(models.Model):
+            name = models.CharField(max_length=40)
+            group = models.IntegerField(db_index=True)
+            cents = models.IntegerField()
+
+            class Meta:
+                app_label, db_table = "bench", f"item_{list(CONTENDERS).index(name)}"
+
+        self.model, self.url = Item, url
+        with connection.schema_editor() as editor:
+            editor.create_model(Item)
+        Item.objects.bulk_create(Item(n, f"item {n}", n // GROUP, 0) for n in range(ITEMS))
+        self.item = lambda n: Item.objects.get(pk=n)
+        self.group = lambda n: list(Item.objects.filter(group=n // GROUP))
+        if name.startswith("unstale"):
+            from unstale import Cache
+            from unstale.django import EntityCache
+
+            cache = Cache()
+            is_entity = "Entity" in name
+            self.item = EntityCache(cache, Item).get if is_entity else cache.cached()(self.item)
+            self.group = cache.cached(key=lambda n: n // GROUP)(self.group)
+        self.versions = itertools.count(1)
+
+    def write(self, n):
+        cents = next(self.versions)
+        self.model(n, f"item {n}", n // GROUP, cents).save()
+        return cents
+
+    def mixed(self, seed):
+        """Reads a second, and the share of them that ran no query."""
+
+        def work(thread):
+            dice, reads, queries = random.Random(f"{seed} {thread}"), 0, []
+            popularity = list(itertools.accumulate(1 / (n + 1) for n in range(ITEMS)))
+            chosen = dice.choices(range(ITEMS), cum_weights=popularity, k=OPERATIONS)
+            with connection.execute_wrapper(lambda run, *call: (queries.append(1), run(*call))[1]):
+                connection.ensure_connection()
+                barrier.wait()
+                for n in chosen:
+                    if (roll := dice.random()) < WRITE_SHARE:
+                        before = len(queries)
+                        self.write(dice.randrange(ITEMS))
+                        del queries[before:]
+                    else:
+                        (self.group if roll > 0.9 else self.item)(n)
+                        reads += 1
+            connections.close_all()
+            return reads, len(queries)
+
+        barrier = threading.Barrier(THREADS + 1)
+        with ThreadPoolExecutor(THREADS) as pool:
+            outcomes = pool.map(work, range(THREADS))
+            barrier.wait()
+            start = time.perf_counter()
+            reads, queries = map(sum, zip(*outcomes, strict=True))
+            return reads / (time.perf_counter() - start), 1 - queries / reads
+
+    def warm(self):
+        """Reads by key a second, with no writes."""
+        keys = list(range(100))
+        list(map(self.item, keys))
+        start = time.perf_counter()
+        list(map(self.item, keys * 10))
+        return len(keys) * 10 / (time.perf_counter() - start)
+
+    def write_time(self, is_atomic):
+        times = []
+        for n in range(40):
+            start = time.perf_counter()
+            with transaction.atomic() if is_atomic else contextlib.nullcontext():
+                self.write(n)
+            times.append(time.perf_counter() - start)
+        return statistics.median(times)
+
+    def race(self):
+        """Counts reads of one row that are older than what the database had just shown."""
+        is_over = threading.Event()
+
+        def read():
+            stale = reads = 0
+            with psycopg.connect(self.url, autocommit=True) as conn:
+                while not is_over.is_set():
+                    sql = f"select cents from {self.model._meta.db_table} where id = 0"
+                    (committed,) = conn.execute(sql).fetchone()
+                    stale += self.item(0).cents < committed
+                    reads += 1
+            connections.close_all()
+            return stale, reads
+
+        with ThreadPoolExecutor(THREADS - 1) as pool:
+            readers = [pool.submit(read) for _ in range(THREADS - 1)]
+            try:
+                for turn in range(500):
+                    with transaction.atomic() if turn % 2 else contextlib.nullcontext():
+                        self.write(0)
+            finally:
+                is_over.set()
+            return tuple(map(sum, zip(*(each.result() for each in readers), strict=True)))
+
+
+def open_shop(name, url, redis_url):
+    global shop
+    address = urlsplit(url)
+    database = {"ENGINE": "django.db.backends.postgresql", "NAME": "postgres"}
+    database.update(USER=address.username, HOST=address.hostname, PORT=address.port)
+    memory = "django.core.cache.backends.locmem.LocMemCache"
+    settings.configure(
+        INSTALLED_APPS=list(filter(None, [CONTENDERS[name]])),
+        DATABASES={"default": database},
+        CACHES={"default": {"BACKEND": memory, "OPTIONS": {"MAX_ENTRIES": 10_000}}},
+        CACHEOPS_REDIS=redis_url,
+        CACHEOPS={"bench.*": {"ops": "all", "timeout": 3_600}},
+        DEFAULT_AUTO_FIELD="django.db.models.AutoField",
+    )
+    django.setup()
+    shop = Shop(name, url)
+
+
+def call(method, *arguments):
+    return getattr(shop, method)(*arguments)
+
+
+def compare(workers):
+    def rounds(count, method, arguments=lambda turn: ()):
+        results = {name: [] for name in workers}
+        for turn, (name, worker) in itertools.product(range(count), workers.items()):
+            results[name].append(worker.submit(call, method, *arguments(turn)).result())
+        return results
+
+    mixed = rounds(ROUNDS + 1, "mixed", lambda turn: [turn])
+    warm, races = rounds(5, "warm"), rounds(1, "race")
+    writes = [rounds(25, "write_time", lambda _, each=each: [each]) for each in (False, True)]
+    print(f"{'':28}{'stale reads':>16}{'hits':>8}{'reads/s':>10}{'warm reads/s':>14}", end="")
+    print(f"{'save()':>18}{'in atomic()':>18}")
+    for name in workers:
+        # The first round fills the cache.
+        rate, ratio = map(statistics.median, zip(*mixed[name][1:], strict=True))
+        stale = "{:,} of {:,}".format(*races[name][0])
+        print(f"{name:28}{stale:>16}{ratio:8.1%}{rate:10,.0f}{max(warm[name]):14,.0f}", end="")
+        for times in writes:
+            added = statistics.median(map(lambda a, b: a / b - 1, times[name], times["no cache"]))
+            print(f"{statistics.median(times[name]) * 1e6:8.0f} us {added:+6.0%}", end="")
+        print()
+
+
+def main():
+    sys.path.append(str(SUPPORT))
+    from redis_server import Redis
+
+    with contextlib.ExitStack() as stack:
+        folder, url = subprocess.check_output([SUPPORT / "postgres", "start"], text=True).split()
+        stack.callback(subprocess.run, [SUPPORT / "postgres", "stop", folder], check=True)
+        redis = Redis(stack.enter_context(tempfile.TemporaryDirectory()))
+        stack.callback(redis.kill)
+        spawn = multiprocessing.get_context("spawn")
+        compare(
+            {
+                name: stack.enter_context(
+                    ProcessPoolExecutor(1, spawn, open_shop, (name, url, redis.url))
+                )
+                for name in CONTENDERS
+            }
+        )
+
+
+if __name__ == "__main__":
+    main()
