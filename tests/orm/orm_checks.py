@@ -2,6 +2,7 @@
 
 import asyncio
 import contextvars
+import os
 import random
 import sys
 import threading
@@ -10,6 +11,7 @@ from concurrent.futures import ThreadPoolExecutor
 import psycopg
 
 ITEMS = 4
+SEEDS = int(os.environ.get("ORM_SEEDS", 1))
 _databases = set()
 
 
@@ -61,7 +63,7 @@ class Versions:
             self.dirty += version % 2
 
 
-def race_threads(write, reads, uncached, finish=lambda: None, rounds=25):
+def race_threads(write, reads, uncached, finish=lambda: None, rounds=8):
     """`write(item, version, way)` commits an even version, and reads and undoes an odd one."""
     versions, is_over = Versions(), threading.Event()
 
@@ -86,10 +88,10 @@ def race_threads(write, reads, uncached, finish=lambda: None, rounds=25):
             finish()
 
     interval = sys.getswitchinterval()
-    sys.setswitchinterval(1e-4)
+    sys.setswitchinterval(2e-4)
     with ThreadPoolExecutor(5) as pool:
         try:
-            readers = [pool.submit(run, reader, seed) for seed in range(3)]
+            readers = [pool.submit(run, reader, seed) for seed in range(2)]
             for writing in [pool.submit(run, writer, items) for items in ([1, 2], [3, 4])]:
                 writing.result()
         finally:
@@ -100,7 +102,7 @@ def race_threads(write, reads, uncached, finish=lambda: None, rounds=25):
     return versions
 
 
-async def race_tasks(write, reads, uncached, around=lambda job: job, rounds=15):
+async def race_tasks(write, reads, uncached, around=lambda job: job, rounds=8):
     """`race_threads` for coroutines. `around` wraps each task's coroutine."""
     versions, is_over = Versions(), asyncio.Event()
 

@@ -1,7 +1,6 @@
 import asyncio
+import importlib
 import sys
-import uuid
-from unittest import mock
 from urllib.parse import urlsplit
 
 import django
@@ -9,7 +8,7 @@ import pytest
 from asgiref.sync import sync_to_async
 from django.apps import apps
 from django.conf import settings
-from django.db import connection, connections
+from django.db import connections
 from orm_checks import postgres_database
 
 SQLITE = {"ENGINE": "django.db.backends.sqlite3", "NAME": ":memory:"}
@@ -18,21 +17,15 @@ settings.configure(
     DATABASES={"default": SQLITE, "other": dict(SQLITE)},
     DEFAULT_AUTO_FIELD="django.db.models.AutoField",
     ALLOWED_HOSTS=["testserver"],
+    SECRET_KEY="test",
     USE_TZ=True,
 )
 django.setup()
 if django.VERSION < (5,):
     # Django takes psycopg 3 if it can, so the run on the oldest version covers psycopg2.
-    import psycopg2.extras  # noqa: F401
-
-    with mock.patch.dict(sys.modules, psycopg=None):
-        import django.db.backends.postgresql.psycopg_any as chosen
-    sys.modules[chosen.__name__] = chosen
-    hidden = sys.modules.pop("psycopg")
-    sys.modules["psycopg"] = None
-    import django.db.backends.postgresql.base
-
-    sys.modules["psycopg"] = hidden
+    psycopg, sys.modules["psycopg"] = sys.modules["psycopg"], None
+    importlib.import_module("django.db.backends.postgresql.base")
+    sys.modules["psycopg"] = psycopg
 
 EXTRAS = [
     "create table shop_stock "
@@ -72,26 +65,6 @@ def point(alias, database):
             cursor.execute(sql)
 
 
-def stock_the_shop():
-    from shop import models
-
-    with django.db.transaction.atomic(), connection.cursor() as cursor:
-        for name in ["stock", "review", "item_labels", "tool", "item", "label", "maker", "change"]:
-            cursor.execute(f"delete from shop_{name}")
-        models.Maker.objects.bulk_create(models.Maker(n, f"maker {n}") for n in (1, 2))
-        models.Label.objects.bulk_create(models.Label(code) for code in ("new", "Sale"))
-        for n in 1, 2, 3:
-            models.Item.objects.create(id=n, name=f"item {n}", cents=100 * n, maker_id=n % 2 + 1)
-            models.Review.objects.create(id=uuid.UUID(int=n), item_id=n, stars=n)
-            models.Stock.objects.create(id=n, item_id=n)
-        models.Tool.objects.create(id=4, name="item 4", cents=400, volts=12)
-        models.Item(id=1).labels.add("new")
-        if connection.vendor == "sqlite":
-            cursor.execute("update sqlite_sequence set seq = 4 where name = 'shop_item'")
-        else:
-            cursor.execute("select setval('shop_item_id_seq', 4)")
-
-
 def open_shop(request, tmp_path_factory):
     def sqlite(name):
         path = str(tmp_path_factory.getbasetemp() / name)
@@ -111,7 +84,7 @@ def open_shop(request, tmp_path_factory):
     django.db.backends.signals.connection_created.connect(relax)
     point("default", database)
     point("other", sqlite("other.db"))
-    stock_the_shop()
+    importlib.import_module("shop.models").stock()
     yield url
     disconnect()
     asyncio.run(sync_to_async(disconnect)())

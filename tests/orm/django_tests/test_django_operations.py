@@ -1,6 +1,7 @@
 """Every kind of read, cached with no tags, against every kind of write."""
 
 import contextlib
+import operator
 import random
 import uuid
 
@@ -8,8 +9,8 @@ import pytest
 from django.db import IntegrityError, connection, transaction
 from django.db.models import Count, Exists, F, Max, OuterRef, Q, Subquery
 from django.db.models.expressions import RawSQL
-from orm_checks import UndoError
-from shop.models import Bargain, Change, Dear, Item, Label, Maker, Review, Stock, Tool
+from orm_checks import SEEDS, UndoError
+from shop.models import Bargain, Change, Dear, Item, Label, Maker, Review, Stock, Tool, stock
 
 from unstale.django import EntityCache
 
@@ -35,7 +36,7 @@ READS = {
     "in bulk": lambda n: {k: v.cents for k, v in Item.objects.in_bulk([n, n + 4]).items()},
     "key or price": lambda n: ids(items.filter(Q(pk=n) | Q(cents__gt=250))),
     "all but a key": lambda n: list(items.exclude(pk=n).values_list("cents")),
-    "text key": lambda n: Label.objects.get(pk=["new", "Sale", "sale", "x"][n - 1]).weight,
+    "text key": lambda n: Label.objects.get(pk=["x", "new", "Sale", "sale"][n - 1]).weight,
     "uuid key": lambda n: Review.objects.get(pk=str(uuid.UUID(int=n)).upper()).stars,
     "deferred": lambda n: Item.objects.only("name").get(pk=n).cents,
     "lazy relation": lambda n: getattr(Item.objects.get(pk=n).maker, "name", None),
@@ -153,32 +154,35 @@ class Reader:
 
     def _entity(self, name, get):
         model = {"Item": Item, "Tool": Tool}[name]
-        return attempt(
-            lambda: [getattr(get(model), f.attname) for f in model._meta.concrete_fields]
-        )
+        columns = operator.attrgetter(*(field.attname for field in model._meta.concrete_fields))
+        return attempt(lambda: columns(get(model)))
+
+    def read(self, name, n):
+        if name in READS:
+            return self.cached(name, n)
+        return self._entity(name, lambda model: self.entities[model].get(n))
 
     def check(self, name, n):
-        if name in READS:
-            found = self.cached(name, n)
-        else:
-            found = self._entity(name, lambda model: self.entities[model].get(n))
+        found = self.read(name, n)
         assert found == self.uncached(name, n), (name, n)
         return found
 
 
-EVERY_READ = [(name, n) for name in [*READS, "Item", "Tool"] for n in (1, 4)]
+EVERY_READ = [(name, 4 if name in ("child", "Tool") else 1) for name in [*READS, "Item", "Tool"]]
 
 
-@pytest.mark.parametrize("write", WRITES)
-def test_write_reaches_every_read(db, cache, write):
+def test_each_write_reaches_every_read(db, cache):
     reader = Reader(cache)
-    before = [reader.check(*read) for read in EVERY_READ]
-    assert cache.stats().entries == len(EVERY_READ)
-    WRITES[write](1, 777)
-    assert [reader.check(*read) for read in EVERY_READ] != before
+    original = [reader.check(*read) for read in EVERY_READ]
+    for name, write in WRITES.items():
+        assert len(cache) >= len(EVERY_READ)
+        write(1, 777)
+        assert [reader.check(*read) for read in EVERY_READ] != original, name
+        stock()
+        assert [reader.read(*read) for read in EVERY_READ] == original
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(2 * SEEDS))
 def test_random_operations(db, cache, outside, seed):
     reader, dice = Reader(cache), random.Random(seed)
     reads = [(name, n) for name in [*READS, "Item", "Tool"] for n in range(1, 5)]

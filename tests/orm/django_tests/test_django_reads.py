@@ -76,6 +76,16 @@ def test_raw_sql_with_tags_is_stored(db, cache):
     assert (before(1), after(1)) == (5, 5)
 
 
+def test_loader_that_is_given_an_instance_needs_tags(sqlite, cache):
+    def cents(item):
+        return item.cents
+
+    by_key = {"key": lambda item: item.pk}
+    bare, tagged = cache.cached(**by_key)(cents), cache.cached(tags=["mine"], **by_key)(cents)
+    with pytest.warns(RuntimeWarning, match="given an object of the class Item"):
+        assert (bare(Item(pk=1, cents=5)), tagged(Item(pk=1, cents=5)), len(cache)) == (5, 5, 1)
+
+
 def test_temporary_table_is_not_stored(db, cache):
     connection.cursor().execute("create temporary table chosen as select 1 as id")
     chosen = Item.objects.extra(where=["id in (select id from chosen)"])

@@ -1,6 +1,6 @@
 import contextlib
+import io
 import unittest
-from unittest import mock
 
 import pytest
 from django.db import DatabaseError, IntegrityError, connection, transaction
@@ -29,23 +29,12 @@ def as_database_answers(look):
     """Calls `look` after each statement or COMMIT, before the cache hears that it is over."""
     wrapping = connection.wrap_database_errors
 
-    @contextlib.contextmanager
-    def stepping_in():
-        with wrapping:
-            yield
-        look()
-
-    class Wrapper:
-        __call__ = wrapping.__call__
-
-        def __enter__(self):
-            self.step = stepping_in()
-            self.step.__enter__()
-
+    class Stepping(type(wrapping)):
         def __exit__(self, *exception):
-            self.step.__exit__(*exception)
+            super().__exit__(*exception)
+            look()
 
-    connection.wrap_database_errors = Wrapper()
+    connection.wrap_database_errors = Stepping(connection)
     try:
         yield
     finally:
@@ -268,7 +257,7 @@ def test_cursor_methods_beside_execute(db, cache):
             with cursor.copy("copy shop_label from stdin") as copy:
                 copy.write_row(("x", 1))
         else:
-            cursor.copy_expert("copy shop_label from stdin", mock.Mock(read=["", "x\t1\n"].pop))
+            cursor.copy_expert("copy shop_label from stdin", io.StringIO("x\t1\n"))
     assert count() == 3
 
 
@@ -308,7 +297,7 @@ def test_atomic_requests(db, price):
         urlpatterns = (path("<int:cents>", view),)
 
     connection.settings_dict["ATOMIC_REQUESTS"] = True
-    with override_settings(ROOT_URLCONF=Urls, SECRET_KEY="test"):
+    with override_settings(ROOT_URLCONF=Urls):
         client = Client(raise_request_exception=False)
         assert (client.get("/0").content, is_stored(price, 1)) == (b"100 100", True)
         assert (client.get("/13").status_code, is_stored(price, 1)) == (500, True)

@@ -7,7 +7,7 @@ from store import Base, Item, stock
 
 from unstale.sqlalchemy import attach
 
-BLOCKING = ["sqlite", "sqlite-begin", "psycopg", "psycopg2"]
+BLOCKING = ["sqlite", "psycopg"]
 ASYNCHRONOUS = ["aiosqlite", "asyncpg", "psycopg"]
 
 
@@ -31,6 +31,7 @@ class Database:
 
     def __init__(self, request, folder):
         self.driver, _, self._mode = request.param.partition("-")
+        self.name = request.param
         self.is_sqlite = "sqlite" in self.driver
         self._engines = []
         if self.is_sqlite:

@@ -71,7 +71,10 @@ class Maker(Base):
 
 
 Maker.item_count = column_property(
-    select(func.count(Item.id)).where(Item.maker_id == Maker.id).scalar_subquery()
+    select(func.count(Item.id))
+    .where(Item.maker_id == Maker.id)
+    .correlate_except(Item)
+    .scalar_subquery()
 )
 
 

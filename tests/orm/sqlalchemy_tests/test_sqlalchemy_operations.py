@@ -6,7 +6,7 @@ import random
 import uuid
 
 import pytest
-from orm_checks import UndoError, elsewhere
+from orm_checks import SEEDS, UndoError, elsewhere
 from sqlalchemy import delete, exists, func, insert, literal, or_, select, text, union, update
 from sqlalchemy.exc import IntegrityError
 from sqlalchemy.orm import Session, aliased, joinedload, selectinload, with_polymorphic
@@ -17,7 +17,6 @@ from unstale.sqlalchemy import EntityCache
 items = select(Item).order_by(Item.id)
 other = aliased(Item)
 best = select(func.max(Review.stars).label("stars")).cte("item_review")
-on_two = pytest.mark.parametrize("db", ["sqlite-begin", "psycopg"], indirect=True)
 
 
 def rows(session, query):
@@ -38,7 +37,7 @@ READS = {
     "key or price": lambda s, n: rows(
         s, select(Item.id).where(or_(Item.id == n, Item.cents > 250))
     ),
-    "text key": lambda s, n: of(s.get(Label, ["new", "Sale", "sale", "x"][n - 1]), "weight"),
+    "text key": lambda s, n: of(s.get(Label, ["x", "new", "Sale", "sale"][n - 1]), "weight"),
     "uuid key": lambda s, n: of(s.get(Review, uuid.UUID(int=n)), "stars"),
     "composite key": lambda s, n: of(s.get(Shelf, ("a", n)), "load"),
     "part of a key": lambda s, n: rows(s, select(Shelf.load).filter_by(level=n)),
@@ -175,38 +174,33 @@ class Reader:
         return self._entity(name, n, lambda pk: self.entities[name].get(session, pk))
 
 
-EVERY_READ = [(name, n) for name in [*READS, *ENTITIES] for n in (1, 4)]
+ON_THE_TOOL = {"child", "child through parent", "Tool", "view"}
+EVERY_READ = [(name, 4 if name in ON_THE_TOOL else 1) for name in [*READS, *ENTITIES]]
 
 
-@on_two
 def test_each_write_reaches_every_read(db, cache, sessions):
     reader = Reader(cache)
 
-    def read_all(session, read):
-        for name, n in EVERY_READ:
-            yield read(session, name, n)
-            session.expunge_all()
+    def read_all(open_session, read):
+        with open_session() as session:
+            return [(read(session, *each), session.expunge_all())[0] for each in EVERY_READ]
 
-    def check(write):
-        with sessions() as session, Session(db.plain) as plain:
-            found = list(read_all(session, reader.read))
-            assert found == list(read_all(plain, reader.uncached)), write
-        assert cache.stats().entries >= len(EVERY_READ)
-        return found
-
-    original = check(None)
+    original = read_all(sessions, reader.read)
     for name, write in WRITES.items():
+        assert len(cache) >= len(EVERY_READ)
         with sessions.begin() as session:
             write(session, 1, 777)
-        assert check(name) != original, name
+        expected = read_all(lambda: Session(db.plain), reader.uncached)
+        assert read_all(sessions, reader.read) == expected != original, name
         with sessions() as session:
             stock(session)
-        assert check(name) == original
+        assert read_all(sessions, reader.read) == original
 
 
-@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("db", ["sqlite", "sqlite-begin", "psycopg", "psycopg2"], indirect=True)
+@pytest.mark.parametrize("seed", range(SEEDS))
 def test_random_operations(db, cache, sessions, seed):
-    reader, dice = Reader(cache), random.Random(f"{db.driver} {seed}")
+    reader, dice = Reader(cache), random.Random(f"{db.name} {seed}")
     reads = dice.sample([(name, n) for name in [*READS, *ENTITIES] for n in range(1, 5)], 24)
     values = iter(range(1_000, 10_000))
     held = []

@@ -1,3 +1,5 @@
+import asyncio
+
 import pytest
 from orm_checks import elsewhere, is_stored
 from sqlalchemy import select, text, update
@@ -16,7 +18,6 @@ def commit_price(sessions, cents):
     elsewhere(commit)
 
 
-@pytest.mark.parametrize("db", ["sqlite", "psycopg"], indirect=True)
 @pytest.mark.parametrize(
     ("read", "tags"),
     [
@@ -54,7 +55,6 @@ def test_models_name_tags():
         table(dict)
 
 
-@pytest.mark.parametrize("db", ["sqlite", "psycopg"], indirect=True)
 @pytest.mark.parametrize(
     "run",
     [
@@ -73,6 +73,15 @@ def test_raw_sql_needs_tags(cache, session, run):
     with pytest.warns(RuntimeWarning, match="not stored.*raw SQL") as caught:
         assert (bare(1), bare(2), tagged(1)) == (1, 2, 1)
     assert (len(caught), len(cache)) == (1, 1)
+
+
+def test_coroutine_that_is_given_an_instance_is_not_stored(cache, session):
+    @cache.cached(key=lambda item: item.id)
+    async def cents(item):
+        return item.cents
+
+    with pytest.warns(RuntimeWarning, match="class Item"):
+        assert (asyncio.run(cents(item=session.get(Item, 1))), len(cache)) == (100, 0)
 
 
 def test_cache_that_is_not_attached_stores_nothing(session):
@@ -151,7 +160,8 @@ def test_each_reader_gets_its_own_detached_instances(db, copy):
             return session.execute(select(Maker).filter_by(id=2).options(loading)).one()
 
     for _ in range(2):
-        maker()[0].items.clear()
+        (found,) = maker()
+        found.items.clear()
     (found,) = maker()
     assert sorted(len(item.labels) for item in found.items) == [0, 1]
     with sessions.begin() as session:

@@ -15,6 +15,9 @@ from unstale import Cache, table
 from unstale.sqlalchemy import attach
 
 on_postgres = pytest.mark.parametrize("db", ["psycopg", "psycopg2"], indirect=True)
+on_all = pytest.mark.parametrize(
+    "db", ["sqlite", "sqlite-begin", "psycopg", "psycopg2"], indirect=True
+)
 
 
 def set_price(session, cents, item_id=1):
@@ -33,6 +36,16 @@ def undone(transaction):
         raise UndoError
 
 
+@pytest.mark.parametrize("db", ["sqlite"], indirect=True)
+@pytest.mark.parametrize("opening", ["/* why */", "with v as (select 1)"])
+def test_write_for_which_sqlite3_may_not_begin(session, price, opening):
+    session.execute(text(f"{opening} update item set cents = 5"))
+    assert elsewhere(lambda: price(1) == price.__wrapped__(1))
+    session.commit()
+    assert price(1) == 5
+
+
+@on_all
 def test_writes_are_seen_inside_only(session, price):
     price(1)
     set_price(session, 5)
@@ -54,6 +67,7 @@ def test_transaction_that_has_only_read_fills(session, price):
         assert is_stored(price, 1)
 
 
+@on_all
 def test_savepoints(cache, session, price):
     price(1), price(2), price(3)
     with session.begin():
@@ -155,6 +169,7 @@ def test_listeners_see_the_new_value_and_may_fail(db, cache, price):
     assert (seen, price(1)) == ([(5, True)], 5)
 
 
+@on_all
 def test_refused_commit_publishes_nothing(cache, sessions, price):
     price(2)
     with pytest.raises(IntegrityError), sessions.begin() as session:
@@ -219,7 +234,6 @@ def test_old_snapshot_neither_fills_nor_hits(db, sessions, session, price):
     assert (elsewhere(lambda: price(1)), price(1, session)) == (5, 100)
 
 
-@pytest.mark.parametrize("db", ["sqlite", "psycopg"], indirect=True)
 def test_read_committed_keeps_filling_and_hitting(cache, sessions, session, price):
     session.scalar(select(Label.code).limit(1))
     elsewhere(lambda: commit_price(sessions, 5))

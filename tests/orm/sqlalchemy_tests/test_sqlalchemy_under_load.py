@@ -60,7 +60,7 @@ def test_threads(db):
             if version % 2:
                 raise UndoError
 
-    judge(cache, race_threads(write, [*map(alone, reads)], alone(by_key.__wrapped__), rounds=15))
+    judge(cache, race_threads(write, [*map(alone, reads)], alone(by_key.__wrapped__)))
 
 
 @contextlib.asynccontextmanager
@@ -162,8 +162,9 @@ def test_cancelled_commit_holds_its_fences(async_db, cache, clock):
             task = asyncio.current_task()
             event.listen(sessions.kw["bind"].sync_engine, "commit", lambda _: task.cancel())
             with pytest.raises(asyncio.CancelledError):
-                async with sessions.begin() as session:
+                async with sessions() as session:
                     (await session.get(Item, 1)).cents = 5
+                    await session.commit()
 
     asyncio.run(main())
     assert not cache.fill("key", 100, cache.ticket(), tags=[row(Item, 1)])

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import contextlib
-import functools
 import inspect
 from collections.abc import Callable
 from typing import Any
 
 from ._native import AsyncRead, Step
+from ._orm.notices import note_arguments
 
 
 async def call_cached(
@@ -18,9 +18,12 @@ async def call_cached(
     started = function._start(args, kwargs)
     if type(started) is not AsyncRead:
         return started
-    return await read_through(
-        started, functools.partial(function.__wrapped__, *args, **kwargs or {})
-    )
+
+    def loader() -> Any:
+        note_arguments(args, kwargs)
+        return function.__wrapped__(*args, **kwargs or {})
+
+    return await read_through(started, loader)
 
 
 async def read_through(read: AsyncRead, loader: Callable[[], Any]) -> Any:

@@ -190,8 +190,13 @@ impl Function {
         }
         let packed = Packed::new(args, kwargs);
         let (bound, key) = function.bind(&packed, false)?;
-        let (tags, loader) =
-            (|| function.tags(py, &bound), || function.function.bind(py).call(args, kwargs));
+        let tags = || function.tags(py, &bound);
+        let loader = || {
+            if function.takes_context && orm::is_watched() {
+                imported!(py, "unstale._orm.notices", "note_arguments")?.call1((args, kwargs))?;
+            }
+            function.function.bind(py).call(args, kwargs)
+        };
         Call::new(function.cache.bind(py), None)?.read_through(
             key.as_str(),
             function.ttl,

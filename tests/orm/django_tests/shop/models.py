@@ -1,6 +1,6 @@
 import uuid
 
-from django.db import models
+from django.db import connection, models, transaction
 
 
 class Maker(models.Model):
@@ -56,3 +56,21 @@ class Dear(models.Model):
 
     class Meta:
         managed = False
+
+
+def stock():
+    with transaction.atomic(), connection.cursor() as cursor:
+        for name in ["stock", "review", "item_labels", "tool", "item", "label", "maker", "change"]:
+            cursor.execute(f"delete from shop_{name}")
+        Maker.objects.bulk_create(Maker(n, f"maker {n}") for n in (1, 2))
+        Label.objects.bulk_create(Label(code) for code in ("new", "Sale"))
+        for n in 1, 2, 3:
+            Item.objects.create(id=n, name=f"item {n}", cents=100 * n, maker_id=n % 2 + 1)
+            Review.objects.create(id=uuid.UUID(int=n), item_id=n, stars=n)
+            Stock.objects.create(id=n, item_id=n)
+        Tool.objects.create(id=4, name="item 4", cents=400, volts=12)
+        Item(id=1).labels.add("new")
+        if connection.vendor == "sqlite":
+            cursor.execute("update sqlite_sequence set seq = 4 where name = 'shop_item'")
+        else:
+            cursor.execute("select setval('shop_item_id_seq', 4)")

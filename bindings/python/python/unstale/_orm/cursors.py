@@ -8,15 +8,15 @@ from typing import Any
 
 from .link import Link
 
-# Each name, with whether its first argument is one statement.
+# Each name, with a statement that it counts as, or None if its first argument is one.
 OTHER_METHODS = {
-    "copy": True,
-    "copy_expert": True,
-    "stream": True,
-    "copy_from": False,
-    "copy_to": False,
-    "callproc": False,
-    "executescript": False,
+    "copy": None,
+    "copy_expert": None,
+    "stream": None,
+    "copy_from": "CALL",
+    "copy_to": "COPY TO",
+    "callproc": "CALL",
+    "executescript": "CREATE",
 }
 
 
@@ -32,10 +32,8 @@ def watched(link: Link, name: str, method: Callable[..., Any]) -> Callable[..., 
     """`method`, which is one of `OTHER_METHODS`, with its work declared."""
 
     def executing(arguments: tuple[Any, ...]) -> contextlib.AbstractContextManager[None]:
-        if name == "copy_to":
-            return link.executing("COPY t TO STDOUT")
-        is_statement = OTHER_METHODS[name] and arguments
-        return link.executing(sql_text(arguments[0], link.driver.native) if is_statement else None)
+        sql = OTHER_METHODS[name] or sql_text(next(iter(arguments), None), link.driver.native)
+        return link.executing(sql)
 
     def call(*arguments: Any, **keywords: Any) -> Any:
         with executing(arguments):

@@ -37,7 +37,7 @@ class Driver:
         return not self.in_transaction()
 
     def commits_at_once(self, verb: str) -> bool:
-        """Whether a statement that is run now may be committed as soon as it ends."""
+        """Whether a statement that begins with `verb` may be committed as soon as it ends."""
         return True
 
     def is_snapshot(self) -> bool:
@@ -52,7 +52,7 @@ class Driver:
 
     def is_refusal(self, error: BaseException) -> bool:
         """Whether what raised `error` is over, so that no commit can still land."""
-        return False
+        return type(error).__name__ in ("IntegrityError", "DataError", "ProgrammingError")
 
     def source_id(self) -> str | None:
         return None

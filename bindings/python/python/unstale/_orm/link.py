@@ -72,7 +72,7 @@ class Link(Lifecycle):
                 with self._unseen_write(statement):
                     return run()
             if kind is Kind.INQUIRY and (reading := Reading.current()):
-                note_unknown_query(reading, f"it is a {statement.verb.upper()} statement")
+                note_unknown_query(reading, f"it runs a {statement.verb.upper()} statement")
             if kind in (Kind.SETTING, Kind.INQUIRY):
                 return run()
             return self._control(statement, run)
@@ -91,7 +91,7 @@ class Link(Lifecycle):
         is_read = statement.kind is Kind.READ and not self._plan(statement).writes
         if is_read or statement.kind is Kind.INQUIRY:
             if reading := Reading.current():
-                note_unknown_query(reading, "it is raw SQL")
+                note_unknown_query(reading, "it runs raw SQL")
                 self._report_connection(reading)
             yield
         else:
@@ -104,7 +104,7 @@ class Link(Lifecycle):
 
     def _prepare_for(self, statement: Statement) -> None:
         transaction = self._follow()
-        if transaction is None and not self.driver.commits_at_once(statement.verb):
+        if transaction is None and not self.driver.commits_at_once(statement.opening):
             transaction = self._open()
         if transaction:
             transaction.enlist()
@@ -128,7 +128,7 @@ class Link(Lifecycle):
                 tags = plan.dependencies(call.parameter_sets[0]) if is_known else []
                 self.last_read = Read(plan, tags) if is_known else None
             if reading:
-                self._report_query(reading, "it is raw SQL" if call.is_raw else plan.doubt, tags)
+                self._report_query(reading, "it runs raw SQL" if call.is_raw else plan.doubt, tags)
                 # A hit would not take the locks.
                 if statement.locks_rows or self.has_running_statement():
                     reading.refuse()
@@ -166,7 +166,7 @@ class Link(Lifecycle):
     def _write(self, statement: Statement, call: Call, run: Callable[[], T]) -> T:
         if reading := Reading.current():
             reading.refuse()
-        if self.transaction is None or self.driver.commits_at_once(statement.verb):
+        if self.transaction is None or self.driver.commits_at_once(statement.opening):
             return self._write_at_once(statement, call, run)
         # The schema is read afterwards: in SQLite, a read can make the write that follows it fail.
         transaction, plan = self.transaction, None
@@ -196,6 +196,9 @@ class Link(Lifecycle):
         except BaseException as error:
             self._end_failed(fence, error)
             raise
+        if self.driver.in_transaction():
+            # The driver has begun one after all.
+            (self.transaction or self._open()).stage(_changes(plan, call, False)[0])
         # SQLite commits when the last row has been read, and holds back later writes until then.
         is_running = self.driver.is_sqlite and statement.returns_rows and call.cursor is not None
         if self._lingering or (is_running and not call.inserter):
@@ -233,7 +236,7 @@ class Link(Lifecycle):
         tags = None
         if statement.kind is Kind.WRITE:
             tags, _ = _changes(self._plan(statement), Call(None), False)
-        may_commit = tags is None or self.driver.commits_at_once(statement.verb)
+        may_commit = tags is None or self.driver.commits_at_once(statement.opening)
         fence = self._fence(tags if may_commit else [])
         transaction = self.transaction
         if transaction and tags is None:

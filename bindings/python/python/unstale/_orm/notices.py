@@ -6,6 +6,7 @@ import warnings
 import weakref
 
 from .._native import BaseCache, Reading
+from .values import ORM_TYPES
 
 _MOST_LOADERS = 1_000
 
@@ -21,6 +22,15 @@ def note_unknown_query(reading: Reading, reason: str) -> None:
         loaders.setdefault(loader, {}).setdefault(reason, False)
 
 
+def note_arguments(args: tuple[object, ...], kwargs: dict[str, object] | None) -> None:
+    """What a decorated function takes from an instance, no query of its own has read."""
+    if reading := Reading.current():
+        for kind in map(type, (*args, *(kwargs or {}).values())):
+            if issubclass(kind, tuple(ORM_TYPES)) or hasattr(kind, "_sa_class_manager"):
+                reason = f"it is given an object of the class {kind.__name__}, loaded outside it"
+                note_unknown_query(reading, reason)
+
+
 def explain_refusal(cache: BaseCache, key: str) -> None:
     """Called when a load ends with such a query and no tags."""
     loader = _loader(key)
@@ -29,9 +39,8 @@ def explain_refusal(cache: BaseCache, key: str) -> None:
         if not is_given:
             reasons[reason] = True
             warnings.warn(
-                f"the result of {loader or repr(key)} is not stored, because the dependencies of "
-                f"one of its queries cannot be known: {reason}. To store it, name them with tags= "
-                "or depends_on()",
+                f"the result of {loader or repr(key)} is not stored, because its dependencies "
+                f"cannot be known: {reason}. To store it, name them with tags= or depends_on()",
                 RuntimeWarning,
                 stacklevel=2,
             )

@@ -56,7 +56,7 @@ class Plan:
         whole -= sources.derived - catalog.relations.keys()
         try:
             if not sources.is_complete:
-                raise OpaqueError("its FROM clause cannot be read")
+                raise OpaqueError("it has a FROM clause that cannot be read")
             catalog.tables_read([name for name, _ in self.lookups], ())
             self._tables_read = list(
                 map(table, catalog.tables_read(whole, statement.effects.calls))

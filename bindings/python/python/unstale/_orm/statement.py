@@ -44,6 +44,8 @@ class Statement:
     kind: Kind
     verb: str = ""
     savepoint: str = ""
+    opening: str = ""
+    """The verb, unless a comment comes first. Not every sqlite3 looks past one."""
     sources: Sources = dataclasses.field(default_factory=Sources)
     effects: Effects = dataclasses.field(default_factory=Effects)
     pins: Pins = dataclasses.field(default_factory=dict)
@@ -110,6 +112,7 @@ def _parse(sql: str, is_sqlite: bool) -> Statement:
     else:
         statement = Statement(Kind.OPAQUE, changes_schema=any(p.changes_schema for p in parts))
     statement.counted_slots = counted_slots
+    statement.opening = statement.verb if sql.lstrip()[:1].isalpha() else ""
     statement.sets_isolation = "isolation" in sql.lower() or statement.verb in ("reset", "discard")
     return statement
 
@@ -132,7 +135,7 @@ def _classify(tokens: list[Token], is_sqlite: bool) -> Statement:
     if kind in (Kind.READ, Kind.WRITE):
         return _data_statement(tokens, verb, is_sqlite)
     savepoint = "".join(tokens[-1].path)
-    return Statement(kind, verb, savepoint, changes_schema=verb in _SCHEMA_VERBS)
+    return Statement(kind, verb, savepoint=savepoint, changes_schema=verb in _SCHEMA_VERBS)
 
 
 def _flat(tokens: list[Token]) -> list[Token]:

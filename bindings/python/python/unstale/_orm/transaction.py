@@ -26,7 +26,7 @@ class Declaration:
         self._caches = caches.live()
         self._has_changes = False
         # Any cache can join a transaction, but one has to begin it.
-        self.block = Block.for_orm(self._caches[0] if self._caches else Cache(1), joined)
+        self.block = Block.for_orm(self._caches[-1] if self._caches else Cache(1), joined)
 
     def stage(self, tags: Sequence[Tag] | None, *, eager: bool = False) -> None:
         """`tags` is None for everything."""

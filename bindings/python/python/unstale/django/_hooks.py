@@ -118,7 +118,7 @@ def _execute(original: Method) -> Method:
 
 def _callproc(original: Method) -> Method:
     def callproc(wrapper: Any, *args: Any, **kwargs: Any) -> Any:
-        with link_of(wrapper.db).executing(None):
+        with link_of(wrapper.db).executing(OTHER_METHODS["callproc"]):
             return original(wrapper, *args, **kwargs)
 
     return callproc

@@ -92,7 +92,7 @@ class Watcher:
     def _rollback(self, original: Method) -> Method:
         def rollback(pooled: Any) -> None:
             # The pool also rolls back connections that no transaction has used.
-            if link := getattr(pooled, "info", {}).get(_LINK):
+            if _is_pooled(pooled) and (link := pooled.info.get(_LINK)):
                 link.rollback(lambda: original(pooled))
             else:
                 original(pooled)
@@ -131,10 +131,10 @@ class Watcher:
 
         def execute(cursor: Any, sql: str, *rest: Any, **keywords: Any) -> None:
             context = rest[position] if len(rest) > position else keywords.get("context")
-            if context is None:
+            if context is None or not _is_pooled(pooled := context.root_connection.connection):
                 original(cursor, sql, *rest, **keywords)
                 return
-            link = self.link(context.root_connection.connection)
+            link = self.link(pooled)
             parameters = rest[0] if position else ()
             is_buffered = self._is_async and not context._is_server_side
             # Without a transaction, a row would be visible before its key is known.
@@ -149,6 +149,14 @@ class Watcher:
             link.execute(call, lambda: original(cursor, sql, *rest, **keywords))
 
         return execute
+
+
+def _is_pooled(connection: Any) -> bool:
+    """False for the stand-in on which a dialect asks a new engine's server for its version."""
+    try:
+        return connection.info is not None
+    except NotImplementedError:
+        return False
 
 
 def _await(announcement: Announcement) -> None:
@@ -171,7 +179,9 @@ def _generates_keys(context: Any) -> bool:
 
 
 def _name_rows(connection: Any, *details: Any) -> None:
-    if connection.invalidated or not (link := connection.connection.info.get(_LINK)):
+    if connection.invalidated or not _is_pooled(connection.connection):
+        return
+    if not (link := connection.connection.info.get(_LINK)):
         return
     context = details[-1].context
     if context.isinsert and _generates_keys(context):
