@@ -26,6 +26,8 @@ SUPPORT = Path(__file__).parents[1] / "support"
 ITEMS, GROUP = 1_000, 10
 THREADS, OPERATIONS, WRITE_SHARE = 4, 2_500, 0.01
 ROUNDS = 3
+# The peers can unpickle only the models of an installed app, and any module can be one.
+APP = "django_caches"
 CONTENDERS = {
     "no cache": None,
     "django-cachalot, in memory": "cachalot",
@@ -46,7 +48,7 @@ class Shop:
             cents = models.IntegerField()
 
             class Meta:
-                app_label, db_table = "bench", f"item_{list(CONTENDERS).index(name)}"
+                app_label, db_table = APP, f"item_{list(CONTENDERS).index(name)}"
 
         self.model, self.url = Item, url
         with connection.schema_editor() as editor:
@@ -148,11 +150,11 @@ def open_shop(name, url, redis_url):
     database.update(USER=address.username, HOST=address.hostname, PORT=address.port)
     memory = "django.core.cache.backends.locmem.LocMemCache"
     settings.configure(
-        INSTALLED_APPS=list(filter(None, [CONTENDERS[name]])),
+        INSTALLED_APPS=list(filter(None, [CONTENDERS[name], APP])),
         DATABASES={"default": database},
         CACHES={"default": {"BACKEND": memory, "OPTIONS": {"MAX_ENTRIES": 10_000}}},
         CACHEOPS_REDIS=redis_url,
-        CACHEOPS={"bench.*": {"ops": "all", "timeout": 3_600}},
+        CACHEOPS={f"{APP}.*": {"ops": "all", "timeout": 3_600}},
         DEFAULT_AUTO_FIELD="django.db.models.AutoField",
     )
     django.setup()

@@ -154,6 +154,13 @@ def test_lazy_queryset_is_run_and_stored(db, copy):
     assert codes() == ["new", "Sale"]
 
 
+def test_audit_raises_no_alarm_over_a_queryset(sqlite):
+    cache = Cache(verify=1)
+    listing = cache.cached()(lambda: Item.objects.annotate(double=F("cents") * 2))
+    assert [len(listing()) for _ in range(3)] == [4, 4, 4]
+    assert (cache.stats().hits, cache.stats().mismatches) == (2, 0)
+
+
 def test_lazy_queryset_on_an_event_loop_is_not_stored(db):
     cache = Cache(copy=False)
 

@@ -16,6 +16,8 @@ import uuid
 from collections.abc import Iterable
 from typing import Any
 
+from ._orm.values import holds_orm_objects
+
 IMMUTABLE_TYPES = frozenset(
     {
         complex,
@@ -67,6 +69,9 @@ def are_alike(cached: object, fresh: object) -> bool:
     with contextlib.suppress(Exception):
         if cached == fresh:
             return True
+    # These carry the ORM's bookkeeping, which differs from one load to the next.
+    if holds_orm_objects(cached):
+        return True
     # Objects that compare by identity, arrays and NaN are unequal even to their own copies.
     with contextlib.suppress(Exception):
         return _serialized(cached) == _serialized(fresh)

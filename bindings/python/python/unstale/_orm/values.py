@@ -16,7 +16,11 @@ from .._native import Reading
 ORM_TYPES: set[type] = set()
 """Their objects load more as they are used, so readers must never share one."""
 
-_SHARED = (type, types.FunctionType)
+SHARED_TYPES: set[type] = {type, types.FunctionType}
+"""Their objects are kept by reference, since not all can be found again by name."""
+
+PLAIN_TYPES: set[type] = set()
+"""Their objects are made from their class, and take only their state from `__reduce__`."""
 
 
 class _Frozen:
@@ -40,15 +44,25 @@ class _Thawer(pickle.Unpickler):
 
 
 class _Freezer(pickle.Pickler):
-    """Keeps classes and functions by reference, since not all can be found by name."""
-
-    shared: list[object]
+    def __init__(self, output: io.BytesIO) -> None:
+        super().__init__(output, protocol=5)
+        self.shared: list[object] = []
+        self._shared_types, self._plain_types = tuple(SHARED_TYPES), tuple(PLAIN_TYPES)
 
     def persistent_id(self, value: object) -> int | None:
-        if not isinstance(value, _SHARED):
+        if not issubclass(type(value), self._shared_types):
             return None
         self.shared.append(value)
         return len(self.shared) - 1
+
+    def reducer_override(self, value: Any) -> Any:
+        if issubclass(type(value), self._plain_types):
+            return _blank, (type(value),), value.__reduce__()[2]
+        return NotImplemented
+
+
+def _blank(kind: type) -> object:
+    return object.__new__(kind)
 
 
 class _FoundError(Exception):
@@ -68,22 +82,25 @@ class _Finder(pickle.Pickler):
         if isinstance(value, self._types):
             raise _FoundError
         # A stand-in that can be pickled, and then called like what it stands for.
-        return (tuple, ()) if isinstance(value, _SHARED) and value is not tuple else NotImplemented
+        is_code = isinstance(value, (type, types.FunctionType)) and value is not tuple
+        return (tuple, ()) if is_code else NotImplemented
+
+
+def holds_orm_objects(value: object) -> bool:
+    try:
+        if ORM_TYPES:
+            _Finder().dump(value)
+    except Exception as error:
+        return isinstance(error, _FoundError)
+    return False
 
 
 def freeze(value: object) -> object | None:
     """What to store in place of `value`, or None if it is copied in the usual way."""
-    try:
-        _Finder().dump(value)
-    except _FoundError:
-        pass
-    except Exception:
-        return None
-    else:
+    if not holds_orm_objects(value):
         return None
     output = io.BytesIO()
-    pickler = _Freezer(output, protocol=5)
-    pickler.shared = []
+    pickler = _Freezer(output)
     try:
         pickler.dump(value)
     except (pickle.PicklingError, TypeError, AttributeError) as error:

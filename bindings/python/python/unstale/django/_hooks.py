@@ -11,7 +11,7 @@ from typing import Any
 
 from django.db.backends.base.base import BaseDatabaseWrapper
 from django.db.backends.utils import CursorWrapper
-from django.db.models import Model, QuerySet
+from django.db.models import Field, ForeignObjectRel, Model, QuerySet
 from django.db.models.query import RawQuerySet
 from django.db.models.sql.compiler import SQLCompiler, SQLInsertCompiler
 
@@ -19,7 +19,7 @@ from .._native import Reading
 from .._orm.cursors import OTHER_METHODS, sql_text, watched
 from .._orm.link import Call, Read
 from .._orm.plan import unnamed_row
-from .._orm.values import ORM_TYPES
+from .._orm.values import ORM_TYPES, PLAIN_TYPES, SHARED_TYPES
 from ._connections import forget, link_of
 from ._entities import save_table
 
@@ -29,6 +29,9 @@ Method = Callable[..., Any]
 @functools.cache
 def install() -> None:
     ORM_TYPES.update((Model, QuerySet, RawQuerySet))
+    # Django unpickles these through its registry, which lacks the models of apps not installed.
+    PLAIN_TYPES.add(Model)
+    SHARED_TYPES.update((Field, ForeignObjectRel))
     for owner, name, wrap in [
         (BaseDatabaseWrapper, "set_autocommit", _set_autocommit),
         (BaseDatabaseWrapper, "_commit", _commit),
