@@ -1,5 +1,6 @@
 """What the text of a statement and the schema say, for SQL that no ORM is needed to make."""
 
+import random
 import sqlite3
 
 import psycopg
@@ -137,6 +138,17 @@ def outcome(database, sql):
 )
 def test_tags(database, sql, tags):
     assert outcome(database, sql) == tags
+
+
+def test_any_jumble_of_sql_gets_an_answer(database):
+    dice = random.Random(1)
+    verbs = "select with insert update delete merge truncate copy explain replace rollback ("
+    words = 'from join on where and in = %s , ; ( ) () a b a.id id "" as set into values or only ::'
+    answers = set()
+    for _ in range(3_000):
+        chosen = dice.choices([*words.split() * 3, *verbs.split()], k=dice.randrange(12))
+        answers.add(outcome(database, " ".join([dice.choice(verbs.split()), *chosen])) is None)
+    assert answers == {True, False}
 
 
 @pytest.mark.parametrize("database", ["sqlite"], indirect=True)

@@ -116,7 +116,7 @@ def test_function_that_reads_or_writes(postgres, cache, price):
 def test_table_that_the_feed_does_not_watch_is_not_stored(postgres):
     with Cache(feed=PostgresFeed(postgres, tables=["shop_item"])) as cache:
         with pytest.warns(RuntimeWarning, match="shop_label"):
-            assert cache.get_or_load("key", Label.objects.count) == 2
+            assert not cache.get_or_load("key", Label.objects.filter(pk="x").exists)
         assert "key" not in cache
 
 

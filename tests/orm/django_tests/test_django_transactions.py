@@ -276,7 +276,8 @@ def test_each_database_commits_by_itself(db, cache, price, outside):
     assert (price(1), count(), "whose" in cache) == (100, 1, False)
 
 
-def test_cache_made_during_a_transaction(db, outside):
+def test_first_cache_made_during_a_transaction(db, outside, monkeypatch):
+    monkeypatch.setattr("unstale._cache_set.EVERY_CACHE._members", {})
     with transaction.atomic():
         set_price(5)
         price = Cache().cached()(lambda: Item.objects.get(pk=1).cents)

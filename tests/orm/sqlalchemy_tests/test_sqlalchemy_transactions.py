@@ -5,8 +5,9 @@ import subprocess
 import sys
 
 import pytest
+import sqlalchemy
 from orm_checks import UndoError, elsewhere, is_stored
-from sqlalchemy import create_engine, event, insert, select, text, update
+from sqlalchemy import Sequence, column, create_engine, event, insert, select, text, update
 from sqlalchemy.exc import DBAPIError, IntegrityError
 from sqlalchemy.orm import Session, scoped_session, sessionmaker
 from store import Base, Item, Label, Receipt
@@ -238,6 +239,16 @@ def test_read_committed_keeps_filling_and_hitting(cache, sessions, session, pric
     session.scalar(select(Label.code).limit(1))
     elsewhere(lambda: commit_price(sessions, 5))
     assert (price(1, session), price(1, session), cache.stats().hits) == (5, 5, 1)
+
+
+@pytest.mark.parametrize("db", ["psycopg"], indirect=True)
+def test_sequence_and_table_without_a_key(session, price):
+    price(6)
+    assert session.scalar(Sequence("item_id_seq")) == 5
+    bare = sqlalchemy.table("item", *map(column, ["kind", "name", "grams", "notes", "story"]))
+    session.execute(insert(bare).values(kind="item", name="x", grams=0, notes="{}", story=""))
+    session.commit()
+    assert price(6) == 7
 
 
 def test_core_connection_on_the_engine(sessions, price):

@@ -21,6 +21,9 @@ class CacheSet:
         self._members[weakref.ref(cache, self._forget)] = None
         self.version = object()
 
+    def discard(self, cache: Cache) -> None:
+        self._forget(weakref.ref(cache))
+
     def _forget(self, reference: weakref.ref[Cache]) -> None:
         self._members.pop(reference, None)
 

@@ -92,11 +92,12 @@ class _Sqlite(Driver):
     def commits_at_once(self, verb: str) -> bool:
         if self.in_transaction():
             return False
-        with contextlib.suppress(Exception):
-            # In the legacy mode the driver begins a transaction before these, and only these.
-            if self.native.isolation_level is not None and self._autocommit is not True:
-                return verb not in ("insert", "update", "delete", "replace")
-        return True
+        try:
+            is_legacy = self.native.isolation_level is not None and self._autocommit is not True
+        except Exception:
+            return True
+        # In the legacy mode the driver begins a transaction before these, and only these.
+        return not is_legacy or verb not in ("insert", "update", "delete", "replace")
 
     def has_running_statement(self) -> bool:
         with contextlib.suppress(Exception):

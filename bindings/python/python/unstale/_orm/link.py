@@ -211,6 +211,9 @@ class Link(Lifecycle):
             fence.end(Block.commit)
         return result
 
+    def awaits_keys_from(self, inserter: object) -> bool:
+        return self._unnamed is not None and self._unnamed.inserter is inserter
+
     def name_rows(self, columns: Sequence[str], keys: Iterable[Sequence[object]] | None) -> None:
         """Gives the keys that the database chose for the rows just inserted, if they are known."""
         unnamed, self._unnamed = self._unnamed, None

@@ -7,11 +7,15 @@ from collections.abc import Callable, Sequence
 from contextvars import ContextVar
 
 from .._cache import Cache
-from .._cache_set import CacheSet
+from .._cache_set import EVERY_CACHE, CacheSet
 from .._native import Announcement, Block, Tag, watch_orm
 from .savepoints import Savepoints
 
 _ENLISTED: ContextVar[tuple[weakref.ref[OrmTransaction], ...] | None] = watch_orm()
+
+# Stands in while there is no cache, so that the core still hears that a transaction has written.
+_SPARE = Cache(1)
+EVERY_CACHE.discard(_SPARE)
 
 Ending = Callable[[Block], None]
 """`Block.commit`, `rollback`, `abandon` or `invalidate_staged`."""
@@ -23,10 +27,9 @@ class Declaration:
     def __init__(self, caches: CacheSet, *, joined: bool = False) -> None:
         self._set = caches
         self._version: object = caches.version
-        self._caches = caches.live()
+        self._caches = caches.live() or [_SPARE]
         self._has_changes = False
-        # Any cache can join a transaction, but one has to begin it.
-        self.block = Block.for_orm(self._caches[-1] if self._caches else Cache(1), joined)
+        self.block = Block.for_orm(self._caches[-1], joined)
 
     def stage(self, tags: Sequence[Tag] | None, *, eager: bool = False) -> None:
         """`tags` is None for everything."""
@@ -43,7 +46,7 @@ class Declaration:
         if self.block.is_open:
             ending(self.block)
         if self._has_changes and self._version is not self._set.version:
-            late = Block.for_orm(Cache(1), False)
+            late = Block.for_orm(_SPARE, False)
             self._admit_newcomers(late)
             late.commit()
 
@@ -54,7 +57,7 @@ class Declaration:
         """A cache that was made after a change was staged has not heard of it."""
         if self._version is not self._set.version:
             self._version, known = self._set.version, self._caches
-            self._caches = self._set.live()
+            self._caches = self._set.live() or [_SPARE]
             if self._has_changes:
                 block.stage([cache for cache in self._caches if cache not in known], None, False)
 

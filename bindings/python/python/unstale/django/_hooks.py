@@ -5,6 +5,7 @@ Its signals would not do: they miss bulk statements, and none comes between a wr
 
 from __future__ import annotations
 
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -15,9 +16,10 @@ from django.db.models import Field, ForeignObjectRel, Model, QuerySet
 from django.db.models.query import RawQuerySet
 from django.db.models.sql.compiler import SQLCompiler, SQLInsertCompiler
 
+from .._errors import UnknownTableError
 from .._native import Reading
 from .._orm.cursors import OTHER_METHODS, sql_text, watched
-from .._orm.link import Call, Read
+from .._orm.link import Call, Link, Read
 from .._orm.plan import unnamed_row
 from .._orm.values import ORM_TYPES, PLAIN_TYPES, SHARED_TYPES
 from ._connections import forget, link_of
@@ -32,10 +34,10 @@ def install() -> None:
     # Django unpickles these through its registry, which lacks the models of apps not installed.
     PLAIN_TYPES.add(Model)
     SHARED_TYPES.update((Field, ForeignObjectRel))
-    for owner, name, wrap in [
+    wraps: list[tuple[type, str, Callable[[Method], Method]]] = [
         (BaseDatabaseWrapper, "set_autocommit", _set_autocommit),
-        (BaseDatabaseWrapper, "_commit", _commit),
-        (BaseDatabaseWrapper, "_rollback", _rollback),
+        (BaseDatabaseWrapper, "_commit", functools.partial(_ending, Link.commit)),
+        (BaseDatabaseWrapper, "_rollback", functools.partial(_ending, Link.rollback)),
         (BaseDatabaseWrapper, "close", _close),
         (CursorWrapper, "_execute", _execute),
         (CursorWrapper, "_executemany", _execute),
@@ -44,7 +46,8 @@ def install() -> None:
         (SQLCompiler, "execute_sql", _execute_query),
         (SQLInsertCompiler, "execute_sql", _execute_insert),
         (Model, "_save_table", save_table),
-    ]:
+    ]
+    for owner, name, wrap in wraps:
         original = getattr(owner, name)
         setattr(owner, name, functools.wraps(original)(wrap(original)))
 
@@ -72,22 +75,13 @@ def _set_autocommit(original: Method) -> Method:
     return set_autocommit
 
 
-def _commit(original: Method) -> Method:
-    def commit(connection: Any) -> Any:
+def _ending(end: Callable[[Link, Callable[[], Any]], Any], original: Method) -> Method:
+    def ending(connection: Any) -> Any:
         if connection.connection is None:
             return original(connection)
-        return link_of(connection).commit(lambda: original(connection))
+        return end(link_of(connection), lambda: original(connection))
 
-    return commit
-
-
-def _rollback(original: Method) -> Method:
-    def rollback(connection: Any) -> Any:
-        if connection.connection is None:
-            return original(connection)
-        return link_of(connection).rollback(lambda: original(connection))
-
-    return rollback
+    return ending
 
 
 def _close(original: Method) -> Method:
@@ -157,13 +151,11 @@ def _note_absent_rows(reading: Reading, read: Read, query: Any, result: object) 
     """An insert in autocommit is visible before its key is known, so it fences `unnamed_row`."""
     # An aggregate gives a row even where the table has none.
     is_found = isinstance(result, list) and result and not (query.annotations or query.extra)
-    reading.note_query(
-        [
-            unnamed_row(name)
-            for name, keys in read.plan.lookups
-            if len(keys[0]) == 1 and not (is_found and len(keys) == 1)
-        ]
-    )
+    for name, keys in read.plan.lookups:
+        if len(keys[0]) == 1 and not (is_found and len(keys) == 1):
+            # The query's own tags have already been refused for that.
+            with contextlib.suppress(UnknownTableError):
+                reading.note_query([unnamed_row(name)])
 
 
 def _execute_insert(original: Method) -> Method:

@@ -183,8 +183,9 @@ def _name_rows(connection: Any, *details: Any) -> None:
         return
     if not (link := connection.connection.info.get(_LINK)):
         return
-    context = details[-1].context
-    if context.isinsert and _generates_keys(context):
+    # Running a sequence gives a number, and no result.
+    context = getattr(details[-1], "context", None)
+    if context is not None and link.awaits_keys_from(context):
         columns = list(context.compiled.dml_compile_state.statement.table.primary_key)
         is_converted = any(isinstance(each.type, (TypeDecorator, Enum)) for each in columns)
         keys = None if is_converted or context._is_explicit_returning else _inserted_keys(context)
