@@ -58,7 +58,7 @@ OLDEST_ORMS := .venv/oldest-orms
 test-orm: develop $(OLDEST_ORMS)
 	.ci/need postgres
 	$(BIN)/pytest tests/orm
-	PYTHONPATH=$(CURDIR)/$(OLDEST_ORMS) $(BIN)/pytest tests/orm -k "not (test_sql.py or under_load)"
+	PYTHONPATH=$(CURDIR)/$(OLDEST_ORMS) $(BIN)/pytest tests/orm -k "not (test_sql.py or under_load or every_read)"
 
 bench-orm: rust .venv/ready
 	.ci/need postgres redis

@@ -180,6 +180,9 @@ class Lifecycle:
     def _control(self, statement: Statement, run: Callable[[], T]) -> T:
         """Runs a statement that begins or ends a transaction or a savepoint."""
         kind, name = statement.kind, statement.savepoint
+        if kind is Kind.BEGIN:
+            (self.transaction or self._open()).enlist()
+            return run()
         if kind is Kind.ROLLBACK:
             return self.rollback(run, resumes=True)
         if kind is Kind.COMMIT or (kind is Kind.RELEASE and name == self._outermost_savepoint):

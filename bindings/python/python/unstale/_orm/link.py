@@ -13,10 +13,13 @@ from .drivers import Driver
 from .lifecycle import Lifecycle
 from .notices import note_unknown_query
 from .plan import Plan, unnamed_row
-from .statement import Kind, Statement, parse
+from .statement import CONTROLS, Kind, Statement, parse
 from .transaction import Declaration
 
 T = TypeVar("T")
+
+# Reading a member of an enum costs as much as a call.
+_READ, _WRITE = Kind.READ, Kind.WRITE
 
 
 class Call(NamedTuple):
@@ -61,24 +64,27 @@ class Link(Lifecycle):
         statement = parse(call.sql, self.driver.is_sqlite)
         if self._unnamed and self._unnamed.inserter is not call.inserter:
             self.name_rows((), None)
-        self._prepare_for(statement)
         kind = statement.kind
+        # A read outside any known transaction has no bearing on one.
+        is_plain_read = kind is _READ and not statement.sets_isolation
+        if not is_plain_read or self.transaction or self._lingering or Reading.current():
+            self._prepare_for(statement)
         try:
-            if kind is Kind.READ:
+            if kind is _READ:
                 return self._read(statement, call, run)
-            if kind is Kind.WRITE and self.driver.is_known:
+            if kind is _WRITE and self.driver.is_known:
                 return self._write(statement, call, run)
+            if kind in CONTROLS:
+                return self._control(statement, run)
             if kind in (Kind.WRITE, Kind.OPAQUE):
                 with self._unseen_write(statement):
                     return run()
             if kind is Kind.INQUIRY and (reading := Reading.current()):
                 note_unknown_query(reading, f"it runs a {statement.verb.upper()} statement")
-            if kind in (Kind.SETTING, Kind.INQUIRY):
-                return run()
-            return self._control(statement, run)
+            return run()
         finally:
-            leaves_rows = kind is not Kind.WRITE or (statement.returns_rows and not call.inserter)
-            if leaves_rows and call.cursor is not None and self.driver.is_sqlite:
+            leaves_rows = call.cursor is not None and statement.returns_rows and not call.inserter
+            if leaves_rows and self.driver.is_sqlite:
                 self._cursors.add(call.cursor)
             if (transaction := self.transaction) and not transaction.is_in_database:
                 transaction.is_in_database = bool(self.driver.in_transaction())
@@ -99,7 +105,8 @@ class Link(Lifecycle):
                 yield
 
     def commit(self, run: Callable[[], T], *, resumes: bool = False) -> T:
-        self.name_rows((), None)
+        if self._unnamed:
+            self.name_rows((), None)
         return super().commit(run, resumes=resumes)
 
     def _prepare_for(self, statement: Statement) -> None:
@@ -186,7 +193,8 @@ class Link(Lifecycle):
 
     def _write_at_once(self, statement: Statement, call: Call, run: Callable[[], T]) -> T:
         plan = self._plan(statement)
-        self.name_rows((), None)
+        if self._unnamed:
+            self.name_rows((), None)
         tags, is_unnamed = _changes(plan, call, call.inserter is not None)
         if is_unnamed and tags is not None:
             tags = [*tags, unnamed_row(plan.target)]

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import dataclasses
 import enum
-import functools
 import itertools
 import re
 
@@ -39,6 +38,9 @@ class Kind(enum.Enum):
     ROLLBACK_TO = enum.auto()
 
 
+CONTROLS = (Kind.BEGIN, Kind.SAVEPOINT, Kind.RELEASE, Kind.ROLLBACK_TO, Kind.COMMIT, Kind.ROLLBACK)
+
+
 @dataclasses.dataclass(eq=False)
 class Statement:
     kind: Kind
@@ -59,7 +61,7 @@ class Statement:
     sets_isolation: bool = False
 
 
-UNKNOWN = Statement(Kind.OPAQUE, changes_schema=True, sets_isolation=True)
+UNKNOWN = Statement(Kind.OPAQUE, returns_rows=True, changes_schema=True, sets_isolation=True)
 
 _KINDS = {
     verb: kind
@@ -87,16 +89,27 @@ _REPEATED_ROW = re.compile(r"\(null(?:, \d+)?\)(?:,\s*\(null(?:, \d+)?\))+")
 _SAVEPOINT = re.compile(r'(SAVEPOINT|RELEASE SAVEPOINT|ROLLBACK TO SAVEPOINT) "?(\w+)"?')
 _SAVEPOINT_KINDS = {"SAV": Kind.SAVEPOINT, "REL": Kind.RELEASE, "ROL": Kind.ROLLBACK_TO}
 
+_MOST_KNOWN = 4_096
+_known: dict[bool, dict[str, Statement]] = {True: {}, False: {}}
+
 
 def parse(sql: object, is_sqlite: bool) -> Statement:
     if not isinstance(sql, str):
         return UNKNOWN
+    known = _known[is_sqlite]
+    if statement := known.get(sql):
+        return statement
     # Django never repeats a savepoint's name, so these would push the rest out of the memo.
     if match := _SAVEPOINT.fullmatch(sql):
         return Statement(_SAVEPOINT_KINDS[sql[:3]], savepoint=match[2].casefold())
     if len(sql) > _LONGEST:
         sql = _REPEATED_ROW.sub("(null)", _SLOT_RUN.sub("null", sql))
-    return (_parse if len(sql) > _LONGEST else _parse_once)(sql, is_sqlite)
+    statement = known.get(sql) or _parse(sql, is_sqlite)
+    if len(sql) <= _LONGEST:
+        if len(known) >= _MOST_KNOWN:
+            known.clear()
+        known[sql] = statement
+    return statement
 
 
 def _parse(sql: str, is_sqlite: bool) -> Statement:
@@ -112,12 +125,10 @@ def _parse(sql: str, is_sqlite: bool) -> Statement:
     else:
         statement = Statement(Kind.OPAQUE, changes_schema=any(p.changes_schema for p in parts))
     statement.counted_slots = counted_slots
+    statement.returns_rows |= statement.kind in (Kind.READ, Kind.INQUIRY, Kind.OPAQUE)
     statement.opening = statement.verb if sql.lstrip()[:1].isalpha() else ""
     statement.sets_isolation = "isolation" in sql.lower() or statement.verb in ("reset", "discard")
     return statement
-
-
-_parse_once = functools.lru_cache(maxsize=2_048)(_parse)
 
 
 def _classify(tokens: list[Token], is_sqlite: bool) -> Statement:

@@ -19,6 +19,7 @@ FROM_ENDS = frozenset(
 _QUERY_STARTS = frozenset({"select", "with", "values", "table"})
 _AFTER_SOURCE = frozenset({"on", "inner", "left", "cross", "join", "for"})
 _SET_ENDS = frozenset({"where", "returning", ";"})
+_BEFORE_BRACKETS = frozenset({"select", "from", "where", "on", "and", "or", "not", "in", "as"})
 _UNFOLLOWED = frozenset({"execute", "truncate", "copy", "refresh", "create", "alter", "drop"})
 
 
@@ -123,12 +124,12 @@ def _starts_definition(level: list[Token], position: int) -> bool:
 
 
 def find_calls(tokens: list[Token]) -> frozenset[str]:
-    """Every name before a bracket. Most are keywords, which the catalog does not know."""
+    """Every name before a bracket. Some are not functions, which the catalog does not know."""
     return frozenset(
         token.path[-1]
         for level in levels_of(tokens)
         for token, following in itertools.pairwise(level)
-        if token.path and following.group is not None
+        if token.path and following.group is not None and token.word not in _BEFORE_BRACKETS
     )
 
 

@@ -33,12 +33,14 @@ class Declaration:
 
     def stage(self, tags: Sequence[Tag] | None, *, eager: bool = False) -> None:
         """`tags` is None for everything."""
-        self._admit_newcomers(self.block)
+        if self._version is not self._set.version:
+            self._admit_newcomers(self.block)
         self._has_changes = True
         self.block.stage(self._caches, tags, eager)
 
     def prepare(self, source_id: str | None = None) -> Announcement | None:
-        self._admit_newcomers(self.block)
+        if self._version is not self._set.version:
+            self._admit_newcomers(self.block)
         return self.block.prepare(source_id)
 
     def end(self, ending: Ending) -> None:
@@ -55,11 +57,10 @@ class Declaration:
 
     def _admit_newcomers(self, block: Block) -> None:
         """A cache that was made after a change was staged has not heard of it."""
-        if self._version is not self._set.version:
-            self._version, known = self._set.version, self._caches
-            self._caches = self._set.live() or [_SPARE]
-            if self._has_changes:
-                block.stage([cache for cache in self._caches if cache not in known], None, False)
+        self._version, known = self._set.version, self._caches
+        self._caches = self._set.live() or [_SPARE]
+        if self._has_changes:
+            block.stage([cache for cache in self._caches if cache not in known], None, False)
 
 
 class OrmTransaction:
@@ -103,14 +104,17 @@ class OrmTransaction:
 
     def enlist(self) -> None:
         enlisted = _ENLISTED.get(None)
-        if not enlisted or enlisted[-1] is not self._reference:
+        if not enlisted:
+            _ENLISTED.set((self._reference,))
+        elif enlisted[-1] is not self._reference:
             _ENLISTED.set((*self._others(), self._reference))
 
     def withdraw(self) -> None:
         """From here on, calls on a cache no longer join it."""
         self.block = None
-        if self.has_pending is None and self._reference in (_ENLISTED.get(None) or ()):
-            _ENLISTED.set(self._others() or None)
+        enlisted = _ENLISTED.get(None)
+        if enlisted and self.has_pending is None and self._reference in enlisted:
+            _ENLISTED.set((len(enlisted) > 1 and self._others()) or None)
 
     def _others(self) -> tuple[weakref.ref[OrmTransaction], ...]:
         return tuple(

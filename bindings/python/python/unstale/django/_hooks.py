@@ -8,13 +8,14 @@ from __future__ import annotations
 import contextlib
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 from django.db.backends.base.base import BaseDatabaseWrapper
 from django.db.backends.utils import CursorWrapper
 from django.db.models import Field, ForeignObjectRel, Model, QuerySet
 from django.db.models.query import RawQuerySet
 from django.db.models.sql.compiler import SQLCompiler, SQLInsertCompiler
+from django.db.models.sql.constants import CURSOR, MULTI
 
 from .._errors import UnknownTableError
 from .._native import Reading
@@ -26,6 +27,18 @@ from ._connections import forget, link_of
 from ._entities import save_table
 
 Method = Callable[..., Any]
+
+
+class _Origin(NamedTuple):
+    """Where the SQL that a connection is about to run comes from."""
+
+    name: str
+    leaves_rows: bool
+    inserter: object = None
+
+
+_ORIGIN = "_unstale_origin"
+_RAW, _QUERY, _ITERATOR = _Origin("raw", True), _Origin("query", False), _Origin("iterator", True)
 
 
 @functools.cache
@@ -54,23 +67,14 @@ def install() -> None:
 
 def _set_autocommit(original: Method) -> Method:
     def set_autocommit(connection: Any, autocommit: bool, *args: Any, **kwargs: Any) -> None:
-        connection.validate_no_atomic_block()
-        if not autocommit:
-            connection.close_if_health_check_failed()
-            connection.ensure_connection()
-            link = link_of(connection)
-            # `AUTOCOMMIT = False` opens one with the connection, whether it is wanted or not.
-            link.begin(is_explicit=connection.settings_dict["AUTOCOMMIT"])
-            try:
-                original(connection, autocommit, *args, **kwargs)
-            except BaseException:
-                link.rollback(lambda: None)
-                raise
-            return
-        if connection.connection is not None and (link := link_of(connection)).transaction:
+        link = connection.__dict__.get("_unstale_link")
+        if autocommit and link and link.transaction and not connection.in_atomic_block:
             # SQLite commits what is open.
             link.commit(lambda: connection._set_autocommit(True))
         original(connection, autocommit, *args, **kwargs)
+        if not autocommit:
+            # `AUTOCOMMIT = False` opens one with the connection, whether it is wanted or not.
+            link_of(connection).begin(is_explicit=connection.settings_dict["AUTOCOMMIT"])
 
     return set_autocommit
 
@@ -105,10 +109,15 @@ def _execute(original: Method) -> Method:
         link = link_of(connection)
         if not connection.autocommit and link.transaction is None:
             link.begin(is_explicit=False)
-        is_raw = is_many or not connection.__dict__.get("_unstale_is_compiled")
-        inserter = connection.__dict__.get("_unstale_inserter")
-        call = Call(sql_text(sql, link.driver.native), (params,), is_raw, wrapper.cursor, inserter)
-        return link.execute(call, lambda: original(wrapper, sql, params, *ignored))
+        origin = _RAW if is_many else connection.__dict__.get(_ORIGIN, _RAW)
+        call = Call(
+            sql if type(sql) is str else sql_text(sql, link.driver.native),
+            (params,),
+            origin is _RAW,
+            wrapper.cursor if origin.leaves_rows else None,
+            origin.inserter,
+        )
+        return link.execute(call, functools.partial(original, wrapper, sql, params, *ignored))
 
     return execute
 
@@ -130,16 +139,16 @@ def _cursor_attribute(original: Method) -> Method:
 
 
 def _execute_query(original: Method) -> Method:
-    def execute_sql(compiler: Any, *args: Any, **kwargs: Any) -> Any:
-        connection = compiler.connection
-        state = connection.__dict__
-        was_compiled, state["_unstale_is_compiled"] = state.get("_unstale_is_compiled"), True
+    def execute_sql(compiler: Any, result_type: object = MULTI, *args: Any, **kwargs: Any) -> Any:
+        state = compiler.connection.__dict__
+        is_lazy = result_type == CURSOR or (args[0] if args else kwargs.get("chunked_fetch"))
+        outer, state[_ORIGIN] = state.get(_ORIGIN, _RAW), _ITERATOR if is_lazy else _QUERY
         reading, result = Reading.current(), None
         try:
-            result = original(compiler, *args, **kwargs)
+            result = original(compiler, result_type, *args, **kwargs)
             return result
         finally:
-            state["_unstale_is_compiled"] = was_compiled
+            state[_ORIGIN] = outer
             if reading and (link := state.get("_unstale_link")) and (read := link.last_read):
                 link.last_read = None
                 _note_absent_rows(reading, read, compiler.query, result)
@@ -163,9 +172,8 @@ def _execute_insert(original: Method) -> Method:
         state, key = compiler.connection.__dict__, compiler.query.get_meta().pk
         fields = list(returning_fields or ())
         names_rows = key in fields and not compiler.query.on_conflict
-        outer = state.get("_unstale_is_compiled"), state.get("_unstale_inserter")
-        state["_unstale_is_compiled"] = True
-        state["_unstale_inserter"] = compiler if names_rows else None
+        outer = state.get(_ORIGIN, _RAW)
+        state[_ORIGIN] = _Origin("insert", True, compiler if names_rows else None)
         keys = None
         try:
             rows = original(compiler, returning_fields)
@@ -174,7 +182,7 @@ def _execute_insert(original: Method) -> Method:
                 keys = [(key.get_db_prep_value(each[position], connection),) for each in rows]
             return rows
         finally:
-            state["_unstale_is_compiled"], state["_unstale_inserter"] = outer
+            state[_ORIGIN] = outer
             if link := state.get("_unstale_link"):
                 link.name_rows([key.column or ""], keys)
                 link.settle()
