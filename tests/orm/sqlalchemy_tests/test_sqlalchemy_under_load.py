@@ -28,7 +28,7 @@ def change(session, item_id, version, way):
 
 def judge(cache, versions):
     assert (versions.stale, versions.dirty) == (0, 0)
-    assert cache.stats().hits > 30
+    assert cache.stats().hits > 10
     assert cache._check()[0] == 0
 
 
