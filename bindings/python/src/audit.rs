@@ -70,7 +70,8 @@ impl Audit {
 #[pymethods]
 impl Audit {
     pub(crate) fn enter(&mut self, py: Python<'_>) -> PyResult<()> {
-        self.token = Some(Context::ambient(py).enter_load(py, self.subject.load())?);
+        let cache = self.cache.bind(py);
+        self.token = Some(Context::ambient(py).enter_load(cache, self.subject.load())?);
         Ok(())
     }
 

@@ -6,13 +6,16 @@ import contextlib
 from collections.abc import Iterator
 from typing import Any
 
+from ._orm.values import holds_orm_objects
+
 _PICKLE_PROTOCOL = 4
 
 
 def are_alike(cached: object, fresh: object) -> bool:
     """Equal, or made of equal parts. What cannot be compared raises no alarm."""
     try:
-        return _Comparison().finds_alike(cached, fresh)
+        # These carry the ORM's bookkeeping, which differs from one load to the next.
+        return holds_orm_objects(cached) or _Comparison().finds_alike(cached, fresh)
     except Exception:
         return True
 

@@ -1,0 +1,190 @@
+"""Wraps the methods that all of Django's SQL goes through.
+
+Its signals would not do: they miss bulk statements, and none comes between a write and its COMMIT.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from django.db.backends.base.base import BaseDatabaseWrapper
+from django.db.backends.utils import CursorWrapper
+from django.db.models import Field, ForeignObjectRel, Model, QuerySet
+from django.db.models.query import RawQuerySet
+from django.db.models.sql.compiler import SQLCompiler, SQLInsertCompiler
+from django.db.models.sql.constants import CURSOR, MULTI
+
+from .._errors import UnknownTableError
+from .._native import Reading
+from .._orm.cursors import OTHER_METHODS, sql_text, watched
+from .._orm.link import Call, Link, Read
+from .._orm.plan import unnamed_row
+from .._orm.values import ORM_TYPES, PLAIN_TYPES, SHARED_TYPES
+from ._connections import forget, link_of
+from ._entities import save_table
+
+Method = Callable[..., Any]
+
+
+class _Origin(NamedTuple):
+    """Where the SQL that a connection is about to run comes from."""
+
+    name: str
+    leaves_rows: bool
+    inserter: object = None
+
+
+_ORIGIN = "_unstale_origin"
+_RAW, _QUERY, _ITERATOR = _Origin("raw", True), _Origin("query", False), _Origin("iterator", True)
+
+
+@functools.cache
+def install() -> None:
+    ORM_TYPES.update((Model, QuerySet, RawQuerySet))
+    # Django unpickles these through its registry, which lacks the models of apps not installed.
+    PLAIN_TYPES.add(Model)
+    SHARED_TYPES.update((Field, ForeignObjectRel))
+    wraps: list[tuple[type, str, Callable[[Method], Method]]] = [
+        (BaseDatabaseWrapper, "set_autocommit", _set_autocommit),
+        (BaseDatabaseWrapper, "_commit", functools.partial(_ending, Link.commit)),
+        (BaseDatabaseWrapper, "_rollback", functools.partial(_ending, Link.rollback)),
+        (BaseDatabaseWrapper, "close", _close),
+        (CursorWrapper, "_execute", _execute),
+        (CursorWrapper, "_executemany", _execute),
+        (CursorWrapper, "callproc", _callproc),
+        (CursorWrapper, "__getattr__", _cursor_attribute),
+        (SQLCompiler, "execute_sql", _execute_query),
+        (SQLInsertCompiler, "execute_sql", _execute_insert),
+        (Model, "_save_table", save_table),
+    ]
+    for owner, name, wrap in wraps:
+        original = getattr(owner, name)
+        setattr(owner, name, functools.wraps(original)(wrap(original)))
+
+
+def _set_autocommit(original: Method) -> Method:
+    def set_autocommit(connection: Any, autocommit: bool, *args: Any, **kwargs: Any) -> None:
+        link = connection.__dict__.get("_unstale_link")
+        if autocommit and link and link.transaction and not connection.in_atomic_block:
+            # SQLite commits what is open.
+            link.commit(lambda: connection._set_autocommit(True))
+        original(connection, autocommit, *args, **kwargs)
+        if not autocommit:
+            # `AUTOCOMMIT = False` opens one with the connection, whether it is wanted or not.
+            link_of(connection).begin(is_explicit=connection.settings_dict["AUTOCOMMIT"])
+
+    return set_autocommit
+
+
+def _ending(end: Callable[[Link, Callable[[], Any]], Any], original: Method) -> Method:
+    def ending(connection: Any) -> Any:
+        if connection.connection is None:
+            return original(connection)
+        return end(link_of(connection), lambda: original(connection))
+
+    return ending
+
+
+def _close(original: Method) -> Method:
+    def close(connection: Any) -> None:
+        try:
+            original(connection)
+        finally:
+            if connection.connection is None or connection.closed_in_transaction:
+                forget(connection)
+
+    return close
+
+
+def _execute(original: Method) -> Method:
+    is_many = original.__name__ == "_executemany"
+
+    def execute(wrapper: Any, sql: Any, params: Any, *ignored: Any) -> Any:
+        connection = wrapper.db
+        if connection.connection is None or connection.needs_rollback:
+            return original(wrapper, sql, params, *ignored)
+        link = link_of(connection)
+        if not connection.autocommit and link.transaction is None:
+            link.begin(is_explicit=False)
+        origin = _RAW if is_many else connection.__dict__.get(_ORIGIN, _RAW)
+        call = Call(
+            sql if type(sql) is str else sql_text(sql, link.driver.native),
+            (params,),
+            origin is _RAW,
+            wrapper.cursor if origin.leaves_rows else None,
+            origin.inserter,
+        )
+        return link.execute(call, functools.partial(original, wrapper, sql, params, *ignored))
+
+    return execute
+
+
+def _callproc(original: Method) -> Method:
+    def callproc(wrapper: Any, *args: Any, **kwargs: Any) -> Any:
+        with link_of(wrapper.db).executing(OTHER_METHODS["callproc"]):
+            return original(wrapper, *args, **kwargs)
+
+    return callproc
+
+
+def _cursor_attribute(original: Method) -> Method:
+    def attribute(wrapper: Any, name: str) -> Any:
+        found = original(wrapper, name)
+        return watched(link_of(wrapper.db), name, found) if name in OTHER_METHODS else found
+
+    return attribute
+
+
+def _execute_query(original: Method) -> Method:
+    def execute_sql(compiler: Any, result_type: object = MULTI, *args: Any, **kwargs: Any) -> Any:
+        state = compiler.connection.__dict__
+        is_lazy = result_type == CURSOR or (args[0] if args else kwargs.get("chunked_fetch"))
+        outer, state[_ORIGIN] = state.get(_ORIGIN, _RAW), _ITERATOR if is_lazy else _QUERY
+        reading, result = Reading.current(), None
+        try:
+            result = original(compiler, result_type, *args, **kwargs)
+            return result
+        finally:
+            state[_ORIGIN] = outer
+            if reading and (link := state.get("_unstale_link")) and (read := link.last_read):
+                link.last_read = None
+                _note_absent_rows(reading, read, compiler.query, result)
+
+    return execute_sql
+
+
+def _note_absent_rows(reading: Reading, read: Read, query: Any, result: object) -> None:
+    """An insert in autocommit is visible before its key is known, so it fences `unnamed_row`."""
+    # An aggregate gives a row even where the table has none.
+    is_found = isinstance(result, list) and result and not (query.annotations or query.extra)
+    for name, keys in read.plan.lookups:
+        if len(keys[0]) == 1 and not (is_found and len(keys) == 1):
+            # The query's own tags have already been refused for that.
+            with contextlib.suppress(UnknownTableError):
+                reading.note_query([unnamed_row(name)])
+
+
+def _execute_insert(original: Method) -> Method:
+    def execute_sql(compiler: Any, returning_fields: Any = None) -> Any:
+        state, key = compiler.connection.__dict__, compiler.query.get_meta().pk
+        fields = list(returning_fields or ())
+        names_rows = key in fields and not compiler.query.on_conflict
+        outer = state.get(_ORIGIN, _RAW)
+        state[_ORIGIN] = _Origin("insert", True, compiler if names_rows else None)
+        keys = None
+        try:
+            rows = original(compiler, returning_fields)
+            if names_rows and len(rows) == len(compiler.query.objs):
+                position, connection = fields.index(key), compiler.connection
+                keys = [(key.get_db_prep_value(each[position], connection),) for each in rows]
+            return rows
+        finally:
+            state[_ORIGIN] = outer
+            if link := state.get("_unstale_link"):
+                link.name_rows([key.column or ""], keys)
+                link.settle()
+
+    return execute_sql
