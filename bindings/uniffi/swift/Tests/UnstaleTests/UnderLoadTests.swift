@@ -1,0 +1,100 @@
+import Foundation
+import XCTest
+
+@testable import Unstale
+
+final class UnderLoadTests: XCTestCase {
+  /// Committed prices only rise, and every price that is rolled back is negative.
+  func testNoReadIsStaleOrDirty() async throws {
+    let (shop, cache, writersLeft) = (try await Shop(), try Cache<Int>(), Locked(2))
+    let faults = try await withThrowingTaskGroup(of: [String].self) { group in
+      for _ in 0..<2 {
+        group.addTask {
+          defer { writersLeft.update { $0 -= 1 } }
+          let db = try await shop.connect()
+          for number in 0..<300 { try await write(number, db, cache) }
+          return []
+        }
+      }
+      for _ in 0..<3 {
+        group.addTask { try await read(shop.connect(), cache) { writersLeft.value == 0 } }
+      }
+      return try await group.reduce([], +)
+    }
+    print(cache.stats())
+    expect(faults, [])
+    XCTAssert(cache.stats().hits > 0 && cache.stats().invalidations > 0)
+  }
+
+  #if os(Linux)
+    func testNativeMemoryStaysFlatOverAMillionTransactions() async throws {
+      let cache = try Cache<String>()
+      try await transact(cache, 50_000)
+      let before = try residentBytes()
+      try await transact(cache, 1_000_000)
+      let growth = try residentBytes() - before
+      print("A million transactions grew the process by \(growth / 1024) KiB")
+      // The smallest leak is one 32-byte allocation for each.
+      XCTAssertLessThan(growth, 16_000_000)
+    }
+  #endif
+}
+
+private func write(_ number: Int, _ db: SQLite, _ cache: Cache<Int>) async throws {
+  let (id, isDoomed) = (number % Shop.items.count + 1, number % 3 == 0)
+  do {
+    try await cache.transaction(db) { _ in
+      try await db.execute(
+        "update item set price = \(isDoomed ? "-1" : "price + 1") where id = \(id)")
+      // On a miss this loads the uncommitted price, before anything is staged.
+      try await cache.price(db, id)
+      try cache.invalidate(tags: [.row("item", id)])
+      if number % 5 < 2 {
+        try cache.put("price:\(id)", await db.price(id), tags: [.row("item", id)])
+      }
+      if isDoomed { throw Failure() }
+    }
+  } catch is Failure {
+    await Task.yield()
+  } catch let failure as SQLite.Failure where failure.message.contains("locked") {
+    // Waiting inside SQLite would hold up the thread that the other writer needs.
+    try await write(number, db, cache)
+  }
+}
+
+private func read(_ db: SQLite, _ cache: Cache<Int>, until isOver: () -> Bool) async throws
+  -> [String]
+{
+  var (faults, number) = ([String](), 0)
+  while !isOver() {
+    number += 1
+    let id = number % Shop.items.count + 1
+    let committed = try await db.price(id)
+    let served =
+      number % 5 == 0
+      ? try await cache.transaction(db) { _ in try await cache.price(db, id) }
+      : try await cache.price(db, id)
+    if served < committed { faults.append(served < 0 ? "dirty" : "stale") }
+    await Task.yield()
+  }
+  return faults
+}
+
+private func transact(_ cache: Cache<String>, _ count: Int) async throws {
+  @Sendable func run(_ half: Int) throws {
+    for number in 0..<count / 2 {
+      let transaction = try cache.begin()
+      try transaction.put("\(half):\(number % 100)", "1")
+      if number % 4 != 0 { try transaction.commit() }
+    }
+  }
+  async let first: Void = run(0)
+  try run(1)
+  try await first
+}
+
+private func residentBytes() throws -> Int {
+  let status = try XCTUnwrap(FileHandle(forReadingAtPath: "/proc/self/status")?.availableData)
+  let line = String(decoding: status, as: UTF8.self).firstMatch(of: /VmRSS:\s*(\d+)/)
+  return try number(XCTUnwrap(line).1) * 1024
+}
