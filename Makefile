@@ -17,12 +17,14 @@ export PYO3_PYTHON := $(BIN)/python
 .PHONY: lint-node test-node dist-node bench-node
 .PHONY: demo-plugin lint-wasm test-wasm dist-wasm bench-wasm wasm32
 .PHONY: lint-kotlin test-kotlin dist-kotlin bench-kotlin format-kotlin
-.PHONY: lint-swift test-swift dist-swift bench-swift format-swift
+.PHONY: lint-swift test-swift dist-swift bench-swift format-swift swift-soon
 
 # Runs the orders example: on SQLite, or on Postgres with URL=postgresql://...
 demo: develop
 	$(BIN)/python examples/orders $(if $(URL),"$$URL")
 
+# Swift is unpacked while the first builds run.
+test: swift-soon
 test: lint test-rust test-python test-services test-wasm test-node test-packages
 
 lint: develop lint-wasm lint-node
@@ -192,6 +194,9 @@ bench-kotlin: rust
 
 SWIFT := .ci/with-swift swift
 SWIFT_SOURCES := --recursive $(UNIFFI)/swift examples/swift/Package.swift examples/swift/Sources
+
+swift-soon:
+	@.ci/need swift-soon
 
 lint-swift:
 	.ci/need swift

@@ -112,12 +112,12 @@
             <goals><goal>compile</goal></goals>
             <configuration>
               <sourceDirs>
-                <sourceDir>src/main/kotlin</sourceDir>
                 <sourceDir>${checkout}/target/kotlin/generated</sourceDir>
               </sourceDirs>
               <args>
                 <arg>-Xexplicit-api=strict</arg>
                 <arg>-Xjdk-release=11</arg>
+                <arg>-Werror</arg>
               </args>
             </configuration>
           </execution>

@@ -72,6 +72,7 @@ struct TransactionBlock {
     case .unconnected: try? block.end(RawBlock.rollback)
     case .nested(let session, let savepoint): try? await end(savepoint, session, undoes: true)
     case .outermost(let session, let marker):
+      session.isRollingBack.update { $0 = true }
       let isIntact = (try? await session.connection.execute("ROLLBACK TO \(marker)")) != nil
       await rollBack(session, isUncommitted: isIntact && !session.isBroken.value)
     }
@@ -125,6 +126,7 @@ struct TransactionBlock {
 
   /// Invalidates the block's changes, unless it is certain that none was committed inside it.
   private func rollBack(_ session: Session, isUncommitted: Bool) async {
+    session.isRollingBack.update { $0 = true }
     let isRolledBack = (try? await session.connection.rollback()) != nil
     try? block.end(isUncommitted && isRolledBack ? RawBlock.rollback : RawBlock.invalidateStaged)
   }

@@ -31,6 +31,8 @@ final class Session: Sendable {
   let connection: any TransactionalConnection
   /// A savepoint went wrong, so the transaction must not commit.
   let isBroken = Locked(false)
+  /// A connection forgets its writes when it rolls back, so from then on its answer is no good.
+  let isRollingBack = Locked(false)
   private let savepoints = Locked(0)
   /// Loaders can use the connection of any block that they are in.
   private let around: Session?
@@ -40,7 +42,9 @@ final class Session: Sendable {
   }
 
   func isUnwritten() async -> Bool {
-    guard (try? await connection.hasWritten()) == false else { return false }
+    guard (try? await connection.hasWritten()) == false, !isRollingBack.value else {
+      return false
+    }
     return await around?.isUnwritten() ?? true
   }
 

@@ -48,10 +48,10 @@ func elsewhere<T: Sendable>(_ body: @escaping @Sendable () async throws -> T) as
 
 /// Holds up one task until it is opened, or the task is cancelled.
 struct Gate {
-  private let (stream, continuation) = AsyncStream.makeStream(of: Never.self)
+  private let pipe = AsyncStream.makeStream(of: Never.self)
 
-  func open() { continuation.finish() }
-  func pass() async { for await _ in stream {} }
+  func open() { pipe.continuation.finish() }
+  func pass() async { for await _ in pipe.stream {} }
 }
 
 /// A new database with items 1 to 4, each at price 0.

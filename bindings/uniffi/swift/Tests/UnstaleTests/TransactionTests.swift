@@ -55,6 +55,32 @@ final class TransactionTests: XCTestCase {
     expect([try cache.get("price:1"), try await db.price(1)], [0, 0])
   }
 
+  func testALoadThatEndsJustAfterTheRollbackIsNotStored() async throws {
+    let ((db, cache), hasRead, mayEnd, hasEnded) = (try await warm(), Gate(), Gate(), Gate())
+    let watched = Watched(db) {
+      mayEnd.open()
+      await hasEnded.pass()
+    }
+    await expectError("Failure") {
+      try await cache.transaction(watched) { _ in
+        try await db.execute("update item set price = 5")
+        Task {
+          defer { hasEnded.open() }
+          return try await cache.getOrLoad("price:2") {
+            let price = try await db.price(2)
+            hasRead.open()
+            await mayEnd.pass()
+            return price
+          }
+        }
+        await hasRead.pass()
+        throw Failure()
+      }
+    }
+    expect(try cache.get("price:2"), nil)
+    expect(cache.stats().rejectedFills, 1)
+  }
+
   func testANestedBlockIsASavepointInBoth() async throws {
     let (db, cache) = try await warm()
     try await cache.transaction(db) { _ in
@@ -135,18 +161,20 @@ final class TransactionTests: XCTestCase {
   }
 }
 
-/// Refuses cancelled tasks, as some drivers do, and runs a check just after each commit.
+/// Refuses cancelled tasks, as some drivers do, and runs a check just after each transaction.
 private final class Watched: TransactionalConnection {
   private let db: SQLite
-  private let afterCommit: @Sendable () async throws -> Void
+  private let afterEnd: @Sendable () async throws -> Void
 
-  init(_ db: SQLite, afterCommit: @escaping @Sendable () async throws -> Void) {
-    (self.db, self.afterCommit) = (db, afterCommit)
+  init(_ db: SQLite, afterEnd: @escaping @Sendable () async throws -> Void) {
+    (self.db, self.afterEnd) = (db, afterEnd)
   }
+
+  func hasWritten() async -> Bool { await db.hasWritten() }
 
   func execute(_ sql: String) async throws {
     try Task.checkCancellation()
     try await db.execute(sql)
-    if sql == "COMMIT" { try await afterCommit() }
+    if sql == "COMMIT" || sql == "ROLLBACK" { try await afterEnd() }
   }
 }

@@ -7,22 +7,27 @@ final class UnderLoadTests: XCTestCase {
   /// Committed prices only rise, and every price that is rolled back is negative.
   func testNoReadIsStaleOrDirty() async throws {
     let (shop, cache, writersLeft) = (try await Shop(), try Cache<Int>(), Locked(2))
+    // While one connection is open, no other has to recover or clean up the log, which locks it.
+    let keeper = try await shop.connect()
+    expect(try await keeper.price(1), 0)
     let faults = try await withThrowingTaskGroup(of: [String].self) { group in
       for _ in 0..<2 {
+        let db = try await shop.connect()
         group.addTask {
           defer { writersLeft.update { $0 -= 1 } }
-          let db = try await shop.connect()
           for number in 0..<300 { try await write(number, db, cache) }
           return []
         }
       }
       for _ in 0..<3 {
-        group.addTask { try await read(shop.connect(), cache) { writersLeft.value == 0 } }
+        let db = try await shop.connect()
+        group.addTask { try await read(db, cache) { writersLeft.value == 0 } }
       }
       return try await group.reduce([], +)
     }
     print(cache.stats())
     expect(faults, [])
+    expect(try await keeper.integer("select sum(price) from item"), 400)
     XCTAssert(cache.stats().hits > 0 && cache.stats().invalidations > 0)
   }
 

@@ -130,7 +130,8 @@ public class Cache<V> private constructor(store: Store, codec: Codec<V>) :
 
         @JvmSynthetic
         internal fun store(): Store {
-            val settings = RawSettings(name, maxEntries, maxWeight, ttl.saturatedNanos, replicaLag.saturatedNanos, feeds.map(Feed::raw), rig)
+            val raws = feeds.map(Feed::raw)
+            val settings = RawSettings(name, maxEntries, maxWeight, ttl.saturatedNanos, replicaLag.saturatedNanos, raws, rig)
             return native { Store(RawCache(settings)) }
         }
     }

@@ -49,7 +49,8 @@ public class PostgresFeed private constructor(settings: RawFeedSettings) : Feed(
         public fun skipOwn(skipOwn: Boolean): Builder = apply { this.skipOwn = skipOwn }
 
         /** Throws a [FeedException] for what retrying cannot mend. If the server is down, the feed keeps trying. */
-        public fun connect(): PostgresFeed = PostgresFeed(RawFeedSettings.Postgres(dsn, tables, maxLag.saturatedNanos, publication, skipOwn))
+        public fun connect(): PostgresFeed =
+            PostgresFeed(RawFeedSettings.Postgres(dsn, tables, maxLag.saturatedNanos, publication, skipOwn))
     }
 
     public companion object {
@@ -166,7 +167,7 @@ private object FeedLogs {
     private val levels = mapOf("ERROR" to Level.SEVERE, "WARN" to Level.WARNING, "INFO" to Level.INFO)
     private val courier by lazy {
         thread(isDaemon = true, name = "unstale-logs") {
-            while (true) rawNextLogs().forEach { logger.log(levels[it.level] ?: Level.FINE, it.message) }
+            while (true) rawNextLogs().forEach { logger.logp(levels[it.level] ?: Level.FINE, null, null, it.message) }
         }
     }
 

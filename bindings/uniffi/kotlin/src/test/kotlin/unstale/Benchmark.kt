@@ -41,5 +41,7 @@ fun main() {
         )
     val rounds = List(ROUNDS) { contenders.values.map { it() } }
     val best = List(contenders.size) { index -> rounds.minOf { it[index] } }
-    contenders.keys.zip(best) { name, nanos -> println("%-48s %7.1f ns %6.2fx %6.2fx".format(name, nanos, nanos / best[0], nanos / best[1])) }
+    contenders.keys.zip(best) { name, nanos ->
+        println("%-48s %7.1f ns %6.2fx %6.2fx".format(name, nanos, nanos / best[0], nanos / best[1]))
+    }
 }

@@ -22,7 +22,8 @@ class CacheTest {
 
     @Test
     fun `keys and values of any length and alphabet hit, and count once`() {
-        val texts = listOf(0, 1, 341, 342, 682, 683, 2047, 2048, 2049, 16_000).flatMap { n -> listOf("a", "é", "€", "😀", "\u0000").map { it.repeat(n) } }
+        val lengths = listOf(0, 1, 341, 342, 682, 683, 2047, 2048, 2049, 16_000)
+        val texts = lengths.flatMap { n -> listOf("a", "é", "€", "😀", "\u0000").map { it.repeat(n) } }
         for (text in texts) {
             cache.put(text, "short")
             assertEquals("short", cache[text])

@@ -108,7 +108,9 @@ class ConcurrencyTest {
         test { shop ->
             val gate = CompletableDeferred<Unit>()
             cache.transactionSuspending(shop.connection) {
-                val first = launch(currentCoroutineContext() + Job(), CoroutineStart.UNDISPATCHED) { cache.transactionSuspending(shop.connection) { gate.await() } }
+                val first = launch(currentCoroutineContext() + Job(), CoroutineStart.UNDISPATCHED) {
+                    cache.transactionSuspending(shop.connection) { gate.await() }
+                }
                 assertRefused<TransactionException>("interleave") { cache.transaction(shop.connection) { } }
                 gate.complete(Unit)
                 first.join()

@@ -72,13 +72,15 @@ class FeedTest {
     fun `Redis carries a fence and a commit to a peer, and an outage is logged`() {
         val port = freePort()
         val program = System.getenv("REDIS_SERVER") ?: "redis-server"
-        val server = ProcessBuilder(program, "--bind", "127.0.0.1", "--port", "$port", "--save", "").redirectOutput(ProcessBuilder.Redirect.DISCARD).start()
+        val server = ProcessBuilder(program, "--bind", "127.0.0.1", "--port", "$port", "--save", "")
+            .redirectOutput(ProcessBuilder.Redirect.DISCARD)
+            .start()
         val logs = Logs()
         val feeds = List(2) { RedisFeed.builder("redis://127.0.0.1:$port").stream("shop").maxLag(PATIENCE).connect() }
         try {
             val (writer, peer) = feeds.map(::cacheOn)
-            val tickets = peer.ticket()
-            (1..2).forEach { assertTrue(peer.fill("price:$it", "0", tickets, listOf(row("item", it)))) }
+            val ticket = peer.ticket()
+            (1..2).forEach { assertTrue(peer.fill("price:$it", "0", ticket, listOf(row("item", it)))) }
             val transaction = writer.begin().apply { invalidate(row("item", 1)) }.apply { prepare() }
             eventually { peer.bothRows() == listOf(null, "0") }
             transaction.commit()

@@ -132,7 +132,8 @@ fun Connection.price(id: Int): String =
 
 fun Connection.setPrice(id: Int, price: Int) = run("update item set price = $price where id = $id")
 
-fun CacheView<String>.price(connection: Connection, id: Int): String = getOrLoad("price:$id", listOf(row("item", id))) { connection.price(id) }
+fun CacheView<String>.price(connection: Connection, id: Int): String =
+    getOrLoad("price:$id", listOf(row("item", id))) { connection.price(id) }
 
 /** This object, with [replacement] called in place of one method. It is given the original call. */
 inline fun <reified T : Any> T.intercepting(name: String, crossinline replacement: (() -> Any?) -> Any?): T =

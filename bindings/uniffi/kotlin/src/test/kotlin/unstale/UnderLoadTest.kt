@@ -25,7 +25,8 @@ class UnderLoadTest {
     fun `no read is stale or dirty`(engine: Engine) =
         Shop(engine).use { shop ->
             val writers = List(2) { seed -> shop.connect().let { onThread { write(it, Random(seed)) }.second } }
-            val readers = List(3) { seed -> shop.connect().let { onThread { read(it, Random(seed)) { writers.all { it.isDone } } }.second } }
+            val isOver = { writers.all { it.isDone } }
+            val readers = List(3) { seed -> shop.connect().let { onThread { read(it, Random(seed), isOver) }.second } }
             (writers + readers).forEach { it.get() }
             println("$engine: ${cache.stats()}")
             assertEquals("0 stale, 0 dirty", "$stale stale, $dirty dirty")
@@ -84,5 +85,6 @@ class UnderLoadTest {
             }.second
         }.forEach { it.get() }
 
-    private fun residentBytes() = File("/proc/self/status").readLines().single { it.startsWith("VmRSS") }.filter(Char::isDigit).toLong() * 1024
+    private fun residentBytes() =
+        File("/proc/self/status").readLines().single { it.startsWith("VmRSS") }.filter(Char::isDigit).toLong() * 1024
 }
