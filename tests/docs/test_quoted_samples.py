@@ -1,4 +1,4 @@
-"""Each Kotlin, Java and Swift sample is quoted from a program that `make test` compiles and runs."""
+"""Each Kotlin, Java and Swift sample is quoted from a program that `make test` runs."""
 
 import re
 from pathlib import Path

@@ -49,6 +49,10 @@ internal class Origin(private val handle: Block?) {
     val writingBlock: Block? = handle ?: ambient
     val readingBlock: Block? = handle ?: ambient.takeUnless { isDetached }
 
+    init {
+        if (handle?.isOpen == false) throw TransactionException(ENDED)
+    }
+
     val scope: RawScope get() = RawScope(readingBlock?.raw, load?.raw)
 
     fun frameOf(load: ReadThrough) = Frame(ambient, load, if (handle == null) isDetached else handle !== ambient)

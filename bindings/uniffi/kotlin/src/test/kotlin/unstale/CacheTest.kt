@@ -129,6 +129,12 @@ class CacheTest {
     }
 
     @Test
+    fun `a transaction that is freed as it is passed to the native side is an error, not a crash`() {
+        val scope = cache.transaction { Origin(null).scope }
+        assertRefused<TransactionException>("has ended") { native { cache.store.raw.read("a", scope, true) } }
+    }
+
+    @Test
     fun `closing rolls a savepoint back, and abandons a prepared transaction`() {
         cache.begin().use { transaction ->
             transaction.savepoint().use { transaction.put("undone", "1") }
