@@ -32,15 +32,17 @@ final class UnderLoadTests: XCTestCase {
   }
 
   #if os(Linux)
-    func testNativeMemoryStaysFlatOverAMillionTransactions() async throws {
+    func testNativeMemoryStaysFlatOverManyTransactions() async throws {
+      let count = try number(
+        ProcessInfo.processInfo.environment["UNSTALE_TRANSACTIONS"] ?? "100000")
       let cache = try Cache<String>()
-      try await transact(cache, 50_000)
+      try await transact(cache, 20_000)
       let before = try residentBytes()
-      try await transact(cache, 1_000_000)
+      try await transact(cache, count)
       let growth = try residentBytes() - before
-      print("A million transactions grew the process by \(growth / 1024) KiB")
+      print("\(count) transactions grew the process by \(growth / 1024) KiB")
       // The smallest leak is one 32-byte allocation for each.
-      XCTAssertLessThan(growth, 16_000_000)
+      XCTAssertLessThan(growth, 2_000_000)
     }
   #endif
 }
