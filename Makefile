@@ -212,14 +212,16 @@ format-swift:
 	.ci/need swift
 	$(SWIFT) format --in-place $(SWIFT_SOURCES)
 
-# The tests have feeds, and the outside project has the default, which is none.
+# The tests have feeds, and the outside project has the default, which is none. Its build keeps their
+# crate as an unused dependency, or cargo would build the shared ones again with other features.
 test-swift: rust
 	.ci/need swift python
 	$(UNIFFI)/assemble swift dev target/swift/tested
 	cp -pRL $(UNIFFI)/swift/Tests target/swift/tested
 	$(SWIFT) test --package-path target/swift/tested -Xswiftc -warnings-as-errors
 	$(PYTHON) $(UNIFFI)/swift/public_api.py target/swift/tested | diff $(UNIFFI)/swift/public-api.txt -
-	$(UNIFFI)/assemble swift dev target/swift/dev/Unstale --no-default-features
+	$(UNIFFI)/assemble swift dev target/swift/dev/Unstale --no-default-features \
+		--features unstale-feeds/default
 	tests/packages/swift-consumer target/swift/dev/Unstale
 
 # FEEDS=1 includes the feeds.

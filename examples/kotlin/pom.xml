@@ -51,6 +51,7 @@
         <extensions>true</extensions>
         <configuration>
           <jvmTarget>17</jvmTarget>
+          <sourceDirs><sourceDir>${project.basedir}/src/main/kotlin</sourceDir></sourceDirs>
           <compilerPlugins><plugin>kotlinx-serialization</plugin></compilerPlugins>
         </configuration>
         <dependencies>

@@ -171,7 +171,7 @@
         <version>3.7.1</version>
         <configuration>
           <sourceRoots>
-            <sourceRoot>src/main/kotlin</sourceRoot>
+            <sourceRoot>${project.basedir}/src/main/kotlin</sourceRoot>
             <sourceRoot>${checkout}/examples/kotlin/src/main/kotlin</sourceRoot>
           </sourceRoots>
         </configuration>

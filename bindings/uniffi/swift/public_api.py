@@ -17,12 +17,12 @@ def text(fragments):
 
 
 def declarations(package):
-    built = package / ".build/debug"
+    built = (package / ".build/debug").resolve()
     swift(
         *("symbolgraph-extract", "-module-name", "Unstale", "-skip-synthesized-members"),
         *("-target", json.loads(swift("-print-target-info"))["target"]["triple"]),
         *("-I", built / "Modules", "-I", package / "Sources/UnstaleFFI"),
-        *("-module-cache-path", built.resolve() / "ModuleCache", "-output-dir", built),
+        *("-module-cache-path", built / "ModuleCache", "-output-dir", built),
     )
     for path in built.glob("Unstale*.symbols.json"):
         graph = json.loads(path.read_text())

@@ -28,11 +28,11 @@ actor SQLite: TransactionalConnection {
   /// The first column of the first row.
   func integer(_ sql: String) throws -> Int {
     var statement: OpaquePointer?
-    defer { sqlite3_finalize(statement) }
-    guard sqlite3_prepare_v2(handle.pointer, sql, -1, &statement, nil) == SQLITE_OK,
-      sqlite3_step(statement) == SQLITE_ROW
-    else { throw lastFailure }
-    return Int(sqlite3_column_int64(statement, 0))
+    sqlite3_prepare_v2(handle.pointer, sql, -1, &statement, nil)
+    let value = sqlite3_step(statement) == SQLITE_ROW ? sqlite3_column_int64(statement, 0) : nil
+    sqlite3_finalize(statement)
+    guard let value else { throw lastFailure }
+    return Int(value)
   }
 
   private var lastFailure: Failure {

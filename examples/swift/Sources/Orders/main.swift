@@ -34,12 +34,16 @@ do {
   print(try await price(7).cents)  // 2099
 }
 
-let transaction = try prices.begin()
-try await db.execute("begin; update item set cents = 2499 where id = 7")
-try transaction.invalidate(tags: [.row("item", 7)])
-try await transaction.prepare()
-try await db.execute("commit")  // if this throws, the dropped transaction is abandoned
-try transaction.commit()
+func raiseByHand() async throws {
+  let transaction = try prices.begin()
+  try await db.execute("begin; update item set cents = 2499 where id = 7")
+  try transaction.invalidate(tags: [.row("item", 7)])
+  try await transaction.prepare()
+  try await db.execute("commit")  // if this throws, the dropped transaction is abandoned
+  try transaction.commit()
+}
+
+try await raiseByHand()
 print(try await price(7).cents)  // 2499
 
 do {

@@ -107,8 +107,10 @@ final class CacheTests: XCTestCase {
     expect(try cache.get("a"), nil)
   }
 
+  func testALoaderCanUseItsActorsState() async throws { try await Self.loadOnTheMainActor() }
+
   @MainActor
-  func testALoaderCanUseItsActorsState() async throws {
+  private static func loadOnTheMainActor() async throws {
     final class Model: Codable { var count = 0 }
     let (cache, model) = (try Cache<Model>(), Model())
     try await cache.transaction(readOnly: true) { _ in

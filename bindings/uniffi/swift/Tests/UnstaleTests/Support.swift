@@ -20,9 +20,9 @@ func expect<T: Equatable>(
 }
 
 /// Expects an error that shows these words, in its case or its message.
-func expectError(
+func expectError<Result>(
   _ words: String, file: StaticString = #filePath, line: UInt = #line,
-  _ call: () async throws -> Any?
+  _ call: () async throws -> Result
 ) async {
   do {
     _ = try await call()

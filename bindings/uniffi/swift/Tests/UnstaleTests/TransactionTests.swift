@@ -163,14 +163,14 @@ final class TransactionTests: XCTestCase {
 
 /// Refuses cancelled tasks, as some drivers do, and runs a check just after each transaction.
 private final class Watched: TransactionalConnection {
-  private let db: SQLite
+  private let db: any TransactionalConnection
   private let afterEnd: @Sendable () async throws -> Void
 
   init(_ db: SQLite, afterEnd: @escaping @Sendable () async throws -> Void) {
     (self.db, self.afterEnd) = (db, afterEnd)
   }
 
-  func hasWritten() async -> Bool { await db.hasWritten() }
+  func hasWritten() async throws -> Bool { try await db.hasWritten() }
 
   func execute(_ sql: String) async throws {
     try Task.checkCancellation()

@@ -20,17 +20,15 @@ data class Price(val cents: Int)
 
 fun Connection.update(sql: String) = createStatement().use { it.executeUpdate(sql) }
 
-fun Connection.readPrice(id: Int) =
-    prepareStatement("select cents from item where id = ?").use { statement ->
-        statement.setInt(1, id)
-        Price(statement.executeQuery().apply { next() }.getInt(1))
-    }
+fun Connection.readPrice(id: Int) = prepareStatement("select cents from item where id = ?").use { statement ->
+    statement.setInt(1, id)
+    Price(statement.executeQuery().apply { next() }.getInt(1))
+}
 
-fun openShop(url: String): Connection =
-    DriverManager.getConnection(url).apply {
-        update("create table item (id int primary key, cents int)")
-        update("insert into item values (7, 1499)")
-    }
+fun openShop(url: String): Connection = DriverManager.getConnection(url).apply {
+    update("create table item (id int primary key, cents int)")
+    update("insert into item values (7, 1499)")
+}
 
 /** Takes the JDBC URL of an empty Postgres database whose `wal_level` is `logical`. */
 fun main(arguments: Array<String>) {

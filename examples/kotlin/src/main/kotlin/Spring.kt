@@ -7,12 +7,11 @@ import unstale.Transaction
 class CacheSynchronization(val transaction: Transaction<*>) : TransactionSynchronization {
     override fun beforeCompletion() = transaction.prepare()
 
-    override fun afterCompletion(status: Int) =
-        when (status) {
-            TransactionSynchronization.STATUS_COMMITTED -> transaction.commit()
-            TransactionSynchronization.STATUS_ROLLED_BACK -> transaction.rollback()
-            else -> transaction.abandon()
-        }
+    override fun afterCompletion(status: Int) = when (status) {
+        TransactionSynchronization.STATUS_COMMITTED -> transaction.commit()
+        TransactionSynchronization.STATUS_ROLLED_BACK -> transaction.rollback()
+        else -> transaction.abandon()
+    }
 }
 
 /** This cache as Spring's current transaction sees it. */

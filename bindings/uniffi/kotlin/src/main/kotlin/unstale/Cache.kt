@@ -75,12 +75,11 @@ public class Cache<V> private constructor(store: Store, codec: Codec<V>) :
     /** Returns once the cache's feeds have applied every commit before the call, or throws a [FeedException]. */
     @JvmOverloads
     @Throws(InterruptedException::class)
-    public fun sync(timeout: Duration = DEFAULT_SYNC_TIMEOUT): Unit =
-        native {
-            store.raw.barrier(timeout.saturatedNanos).use { barrier ->
-                while (!barrier.pass()) if (Thread.interrupted()) throw InterruptedException()
-            }
+    public fun sync(timeout: Duration = DEFAULT_SYNC_TIMEOUT): Unit = native {
+        store.raw.barrier(timeout.saturatedNanos).use { barrier ->
+            while (!barrier.pass()) if (Thread.interrupted()) throw InterruptedException()
         }
+    }
 
     /** [sync] for coroutines. */
     @JvmSynthetic

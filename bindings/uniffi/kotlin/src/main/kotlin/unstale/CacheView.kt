@@ -88,10 +88,9 @@ public sealed class CacheView<V>(
     public fun invalidateWhere(predicate: BiPredicate<in String, in V>) {
         val contained =
             object : RawPredicate {
-                override fun picks(key: String, value: ByteArray): Boolean? =
-                    runCatching { predicate.test(key, codec.decode(value)) }
-                        .onFailure { logger.log(Level.SEVERE, "an invalidation predicate threw, so it invalidates everything", it) }
-                        .getOrNull()
+                override fun picks(key: String, value: ByteArray): Boolean? = runCatching { predicate.test(key, codec.decode(value)) }
+                    .onFailure { logger.log(Level.SEVERE, "an invalidation predicate threw, so it invalidates everything", it) }
+                    .getOrNull()
             }
         native { store.raw.invalidateWhere(contained, Origin(handle).writingBlock?.raw) }
     }

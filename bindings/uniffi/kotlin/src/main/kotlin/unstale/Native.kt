@@ -11,26 +11,34 @@ internal val logger: Logger = Logger.getLogger("unstale")
 internal const val ENDED = "the transaction has ended; begin a new one"
 
 /** Makes a generated call, and throws the package's exceptions in place of uniffi's. */
-internal inline fun <R> native(call: () -> R): R =
-    try {
-        call()
-    } catch (error: Exception) {
-        throw translated(error)
-    }
+internal inline fun <R> native(call: () -> R): R = try {
+    call()
+} catch (error: Exception) {
+    throw translated(error)
+}
 
 internal fun translated(error: Exception): Exception {
     val message = error.message.orEmpty()
     return when (error) {
         is RawException.Argument -> IllegalArgumentException(message)
+
         is RawException.Cycle -> CycleException(message)
+
         is RawException.Feed -> FeedException(message)
+
         is RawException.Limit -> LimitException(message)
+
         is RawException.Transaction -> TransactionException(message)
+
         is RawException.UnknownTable -> UnknownTableException(message)
+
         is CharacterCodingException -> IllegalArgumentException("a string has half of a surrogate pair", error)
+
         is InternalException -> IllegalStateException("unstale has a bug: $message")
+
         // This is uniffi's answer for a freed object, and an ended transaction is freed at once.
         is IllegalStateException -> TransactionException(ENDED)
+
         else -> error
     }
 }

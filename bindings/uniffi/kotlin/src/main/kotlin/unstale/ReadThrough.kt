@@ -56,12 +56,11 @@ private class Landing(read: RawRead) : RawWake {
         landed.complete(Unit)
     }
 
-    fun block(): Boolean =
-        try {
-            limitNanos == 0L || landed.get(limitNanos, TimeUnit.NANOSECONDS) != null
-        } catch (_: TimeoutException) {
-            false
-        }
+    fun block(): Boolean = try {
+        limitNanos == 0L || landed.get(limitNanos, TimeUnit.NANOSECONDS) != null
+    } catch (_: TimeoutException) {
+        false
+    }
 
     suspend fun await(): Boolean = limitNanos == 0L || withTimeoutOrNull(limitNanos.nanoseconds) { landed.await() } != null
 }

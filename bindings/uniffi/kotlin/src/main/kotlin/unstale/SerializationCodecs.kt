@@ -13,17 +13,15 @@ import kotlinx.serialization.serializer
 public inline fun <reified V> Codec.Companion.json(json: Json = Json): Codec<V> = of(json, json.serializersModule.serializer())
 
 /** Any text format of kotlinx.serialization. */
-public fun <V> Codec.Companion.of(format: StringFormat, serializer: KSerializer<V>): Codec<V> =
-    object : Codec<V> {
-        override fun encode(value: V) = utf8(format.encodeToString(serializer, value))
+public fun <V> Codec.Companion.of(format: StringFormat, serializer: KSerializer<V>): Codec<V> = object : Codec<V> {
+    override fun encode(value: V) = utf8(format.encodeToString(serializer, value))
 
-        override fun decode(bytes: ByteArray) = format.decodeFromString(serializer, String(bytes))
-    }
+    override fun decode(bytes: ByteArray) = format.decodeFromString(serializer, String(bytes))
+}
 
 /** Any binary format of kotlinx.serialization, such as CBOR or Protocol Buffers. */
-public fun <V> Codec.Companion.of(format: BinaryFormat, serializer: KSerializer<V>): Codec<V> =
-    object : Codec<V> {
-        override fun encode(value: V) = format.encodeToByteArray(serializer, value)
+public fun <V> Codec.Companion.of(format: BinaryFormat, serializer: KSerializer<V>): Codec<V> = object : Codec<V> {
+    override fun encode(value: V) = format.encodeToByteArray(serializer, value)
 
-        override fun decode(bytes: ByteArray) = format.decodeFromByteArray(serializer, bytes)
-    }
+    override fun decode(bytes: ByteArray) = format.decodeFromByteArray(serializer, bytes)
+}

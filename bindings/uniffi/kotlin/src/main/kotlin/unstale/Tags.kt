@@ -43,13 +43,16 @@ public fun dependsOn(vararg tags: Tag) {
     native { Frame.current()?.load?.raw?.dependsOn(tags.map(Tag::raw)) }
 }
 
-private fun keyPart(part: Any?): RawKeyPart =
-    when (part) {
-        is CharSequence, is Char, is Int, is Long, is Short, is Byte, is UInt, is ULong, is UShort, is UByte,
-        is BigInteger, is BigDecimal, is UUID, is LocalDate,
-        -> RawKeyPart.Text(part.toString())
-        is Boolean -> RawKeyPart.Text(if (part) "1" else "0")
-        is ByteArray -> RawKeyPart.Binary(part.clone())
-        is Double -> RawKeyPart.Real(part)
-        else -> RawKeyPart.Unknown
-    }
+private fun keyPart(part: Any?): RawKeyPart = when (part) {
+    is CharSequence, is Char, is Int, is Long, is Short, is Byte, is UInt, is ULong, is UShort, is UByte,
+    is BigInteger, is BigDecimal, is UUID, is LocalDate,
+    -> RawKeyPart.Text(part.toString())
+
+    is Boolean -> RawKeyPart.Text(if (part) "1" else "0")
+
+    is ByteArray -> RawKeyPart.Binary(part.clone())
+
+    is Double -> RawKeyPart.Real(part)
+
+    else -> RawKeyPart.Unknown
+}

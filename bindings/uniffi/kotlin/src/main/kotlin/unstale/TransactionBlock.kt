@@ -149,7 +149,9 @@ private class Outermost(block: Block, private val session: Session) : Transactio
     private fun prepare() {
         when (val state = adapter.inspect(closely = block.hasStaged)) {
             State.Aborted -> throw TransactionException(ABORTED)
+
             State.Ended -> throw TransactionException(ENDED_INSIDE)
+
             is State.Open -> {
                 if (session.isBroken || !block.isInnermost) throw TransactionException(BROKEN_SAVEPOINT)
                 block.prepare(state.sourceId)

@@ -12,14 +12,13 @@ private val keys = Array(1000) { "price:$it" }
 var checksum = 0L
 
 /** Inline, so that each contender has a loop of its own. */
-private inline fun contender(crossinline call: (String) -> Int): () -> Double =
-    {
-        val began = System.nanoTime()
-        var sum = 0L
-        repeat(PASSES) { for (key in keys) sum += call(key) }
-        checksum += sum
-        (System.nanoTime() - began).toDouble() / PASSES / keys.size
-    }
+private inline fun contender(crossinline call: (String) -> Int): () -> Double = {
+    val began = System.nanoTime()
+    var sum = 0L
+    repeat(PASSES) { for (key in keys) sum += call(key) }
+    checksum += sum
+    (System.nanoTime() - began).toDouble() / PASSES / keys.size
+}
 
 fun main() {
     val strings = Cache(Codec.STRING)

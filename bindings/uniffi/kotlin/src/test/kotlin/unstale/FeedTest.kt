@@ -21,45 +21,41 @@ class FeedTest {
 
     private fun Cache<String>.bothRows() = listOf(this["price:1"], this["price:2"])
 
-    private fun withPostgres(test: (Shop, Feed, Cache<String>) -> Unit) =
-        Shop(Engine.POSTGRES).use { shop ->
-            PostgresFeed.builder(shop.url, listOf("item")).maxLag(PATIENCE).connect().use { test(shop, it, cacheOn(it)) }
-        }
+    private fun withPostgres(test: (Shop, Feed, Cache<String>) -> Unit) = Shop(Engine.POSTGRES).use { shop ->
+        PostgresFeed.builder(shop.url, listOf("item")).maxLag(PATIENCE).connect().use { test(shop, it, cacheOn(it)) }
+    }
 
     private fun freePort() = ServerSocket(0, 1, InetAddress.getLoopbackAddress()).use { it.localPort }
 
     @Test
-    fun `an UPDATE in psql evicts its row`() =
-        withPostgres { shop, feed, cache ->
-            assertEquals(listOf("0", "0"), cache.fillTwoRows().bothRows())
-            PostgresServer.psql(shop.url, "update item set price = 5 where id = 1")
-            runBlocking { cache.syncSuspending(PATIENCE) }
-            assertEquals(listOf(null, "0"), cache.bothRows())
-            assertTrue(feed.isHealthy)
-            assertRefused<UnknownTableException>("customer") { cache.put("a", "1", listOf(table("customer"))) }
-        }
+    fun `an UPDATE in psql evicts its row`() = withPostgres { shop, feed, cache ->
+        assertEquals(listOf("0", "0"), cache.fillTwoRows().bothRows())
+        PostgresServer.psql(shop.url, "update item set price = 5 where id = 1")
+        runBlocking { cache.syncSuspending(PATIENCE) }
+        assertEquals(listOf(null, "0"), cache.bothRows())
+        assertTrue(feed.isHealthy)
+        assertRefused<UnknownTableException>("customer") { cache.put("a", "1", listOf(table("customer"))) }
+    }
 
     @Test
-    fun `a put survives the echo of its own transaction`() =
-        withPostgres { shop, _, cache ->
-            cache.transaction(shop.connection) {
-                cache.transaction(shop.connection) { shop.connection.setPrice(1, 5) }
-                cache.put("price:1", "5", listOf(row("item", 1)))
-            }
-            cache.sync(PATIENCE)
-            assertEquals("5", cache["price:1"])
-            assertEquals(1, cache.stats().ownSkips)
+    fun `a put survives the echo of its own transaction`() = withPostgres { shop, _, cache ->
+        cache.transaction(shop.connection) {
+            cache.transaction(shop.connection) { shop.connection.setPrice(1, 5) }
+            cache.put("price:1", "5", listOf(row("item", 1)))
         }
+        cache.sync(PATIENCE)
+        assertEquals("5", cache["price:1"])
+        assertEquals(1, cache.stats().ownSkips)
+    }
 
     @Test
-    fun `a closed feed stops hits and fails sync`() =
-        withPostgres { _, feed, cache ->
-            cache.fillTwoRows()
-            feed.close()
-            assertNull(cache["price:1"])
-            assertFalse(feed.isHealthy)
-            assertRefused<FeedException>("closed") { cache.sync() }
-        }
+    fun `a closed feed stops hits and fails sync`() = withPostgres { _, feed, cache ->
+        cache.fillTwoRows()
+        feed.close()
+        assertNull(cache["price:1"])
+        assertFalse(feed.isHealthy)
+        assertRefused<FeedException>("closed") { cache.sync() }
+    }
 
     @Test
     fun `an error names its cause and hides the password`() {

@@ -212,12 +212,11 @@ class SqliteTest : JdbcTest(Engine.SQLITE) {
 class PostgresTest : JdbcTest(Engine.POSTGRES) {
     @Test
     fun `only read committed is served an entry that is newer than it`() {
-        fun read(key: String, setUp: () -> Unit = {}) =
-            cache.transaction(db) {
-                setUp()
-                elsewhere { cache.put(key, "newer") }
-                cache[key] ?: cache.getOrLoad(key) { "loaded" }
-            }
+        fun read(key: String, setUp: () -> Unit = {}) = cache.transaction(db) {
+            setUp()
+            elsewhere { cache.put(key, "newer") }
+            cache[key] ?: cache.getOrLoad(key) { "loaded" }
+        }
         assertEquals("newer", read("a"))
         assertEquals("loaded", read("b") { db.run("set transaction isolation level repeatable read") })
         db.transactionIsolation = Connection.TRANSACTION_SERIALIZABLE

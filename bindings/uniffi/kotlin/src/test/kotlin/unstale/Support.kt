@@ -52,7 +52,9 @@ fun command(vararg words: String, input: String = ""): List<String> {
 fun atExit(action: () -> Unit) = Runtime.getRuntime().addShutdownHook(Thread(action))
 
 /** The messages that are logged from now until it is closed. */
-class Logs : Handler(), AutoCloseable {
+class Logs :
+    Handler(),
+    AutoCloseable {
     val messages = CopyOnWriteArrayList<String>()
 
     init {

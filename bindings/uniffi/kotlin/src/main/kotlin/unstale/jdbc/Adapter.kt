@@ -45,11 +45,10 @@ internal open class Adapter(val connection: Connection) {
         }
     }
 
-    open fun isSnapshot(): Boolean =
-        when (connection.transactionIsolation) {
-            Connection.TRANSACTION_READ_COMMITTED, Connection.TRANSACTION_READ_UNCOMMITTED -> false
-            else -> true
-        }
+    open fun isSnapshot(): Boolean = when (connection.transactionIsolation) {
+        Connection.TRANSACTION_READ_COMMITTED, Connection.TRANSACTION_READ_UNCOMMITTED -> false
+        else -> true
+    }
 
     /** Whether it has certainly not written. */
     open fun isUnwritten(): Boolean = false
@@ -98,11 +97,10 @@ internal open class Adapter(val connection: Connection) {
         connection.prepareStatement(sql).use { statement -> statement.executeQuery().use { it.apply { next() }.read() } }
 
     companion object {
-        fun of(connection: Connection): Adapter =
-            when (connection.metaData.databaseProductName) {
-                "PostgreSQL" -> PostgresAdapter.of(connection)
-                "SQLite" -> SqliteAdapter(connection)
-                else -> null
-            } ?: Adapter(connection)
+        fun of(connection: Connection): Adapter = when (connection.metaData.databaseProductName) {
+            "PostgreSQL" -> PostgresAdapter.of(connection)
+            "SQLite" -> SqliteAdapter(connection)
+            else -> null
+        } ?: Adapter(connection)
     }
 }

@@ -39,19 +39,20 @@ internal class PostgresAdapter(connection: Connection, private val driver: BaseC
 
     override fun isAborted() = driver.transactionState == TransactionState.FAILED
 
-    override fun inspect(closely: Boolean): State =
-        when {
-            isAborted() -> State.Aborted
-            !closely -> State.Open()
-            else ->
-                query(STATE_AND_DATABASE) {
-                    when {
-                        !getBoolean(1) -> State.Ended
-                        getObject(2) == null -> State.Open()
-                        else -> State.Open("postgres:${getLong(3)}:${getLong(4)}:${getLong(2) and LOGGED_ID_BITS}@${getString(5)}")
-                    }
+    override fun inspect(closely: Boolean): State = when {
+        isAborted() -> State.Aborted
+
+        !closely -> State.Open()
+
+        else ->
+            query(STATE_AND_DATABASE) {
+                when {
+                    !getBoolean(1) -> State.Ended
+                    getObject(2) == null -> State.Open()
+                    else -> State.Open("postgres:${getLong(3)}:${getLong(4)}:${getLong(2) and LOGGED_ID_BITS}@${getString(5)}")
                 }
-        }
+            }
+    }
 
     override fun isFinal(error: Throwable): Boolean {
         val state = (error as? SQLException)?.sqlState
@@ -64,13 +65,12 @@ internal class PostgresAdapter(connection: Connection, private val driver: BaseC
 
     companion object {
         /** Null for another driver, or where this class cannot see pgjdbc's. */
-        fun of(connection: Connection): Adapter? =
-            try {
-                PostgresAdapter(connection, connection.unwrap(BaseConnection::class.java))
-            } catch (_: SQLException) {
-                null
-            } catch (_: NoClassDefFoundError) {
-                null
-            }
+        fun of(connection: Connection): Adapter? = try {
+            PostgresAdapter(connection, connection.unwrap(BaseConnection::class.java))
+        } catch (_: SQLException) {
+            null
+        } catch (_: NoClassDefFoundError) {
+            null
+        }
     }
 }

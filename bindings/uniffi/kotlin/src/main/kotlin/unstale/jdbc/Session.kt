@@ -16,10 +16,9 @@ internal class Session(
 
     fun isUnwritten(): Boolean = ask(otherwise = false) { adapter.isUnwritten() } && around?.isUnwritten() != false
 
-    private inline fun ask(otherwise: Boolean, question: () -> Boolean): Boolean =
-        try {
-            question()
-        } catch (_: SQLException) {
-            otherwise
-        }
+    private inline fun ask(otherwise: Boolean, question: () -> Boolean): Boolean = try {
+        question()
+    } catch (_: SQLException) {
+        otherwise
+    }
 }

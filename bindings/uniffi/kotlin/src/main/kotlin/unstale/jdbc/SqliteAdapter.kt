@@ -34,13 +34,12 @@ internal class SqliteAdapter(connection: Connection) : Adapter(connection) {
     }
 
     /** JDBC does not expose sqlite3_txn_state(), but a checkpoint is refused after a read or under a half-read cursor. */
-    private fun isReading(): Boolean =
-        try {
-            execute("PRAGMA wal_checkpoint(NOOP)")
-            false
-        } catch (_: SQLException) {
-            true
-        }
+    private fun isReading(): Boolean = try {
+        execute("PRAGMA wal_checkpoint(NOOP)")
+        false
+    } catch (_: SQLException) {
+        true
+    }
 
     override fun isSnapshot() = true
 
@@ -51,14 +50,13 @@ internal class SqliteAdapter(connection: Connection) : Adapter(connection) {
         return totalChanges() == changes && schemaVersion() == schema
     }
 
-    override fun inspect(closely: Boolean): State =
-        try {
-            if (closely) execute("RELEASE $MARKER")
-            State.Open()
-        } catch (error: SQLException) {
-            if (error.message?.contains("no such savepoint") != true) throw error
-            State.Ended
-        }
+    override fun inspect(closely: Boolean): State = try {
+        if (closely) execute("RELEASE $MARKER")
+        State.Open()
+    } catch (error: SQLException) {
+        if (error.message?.contains("no such savepoint") != true) throw error
+        State.Ended
+    }
 
     // The database is in this process, so once the call has returned nothing more happens.
     override fun isFinal(error: Throwable) = true

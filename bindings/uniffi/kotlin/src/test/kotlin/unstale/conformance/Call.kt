@@ -59,12 +59,11 @@ abstract class Call {
         result.fold(outcome::complete) { outcome.completeExceptionally(ExecutionException(it)) }
     }
 
-    private fun <T> unwrapped(future: Future<T>): T =
-        try {
-            future.get()
-        } catch (error: ExecutionException) {
-            throw generateSequence<Throwable>(error) { it.cause }.first { it !is ExecutionException }
-        }
+    private fun <T> unwrapped(future: Future<T>): T = try {
+        future.get()
+    } catch (error: ExecutionException) {
+        throw generateSequence<Throwable>(error) { it.cause }.first { it !is ExecutionException }
+    }
 }
 
 class ThreadCall : Call() {

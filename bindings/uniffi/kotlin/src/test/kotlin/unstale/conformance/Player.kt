@@ -59,42 +59,41 @@ class Player(private val newCall: () -> Call) {
 
     private fun Step.flag(name: String, default: Boolean) = option(name)?.toBooleanStrict() ?: default
 
-    private fun Step.perform(): Any =
-        when (verb) {
-            "open" -> named.set(arguments[0], open())
-            "close" -> cache.close()
-            "advance" -> clock.advance(nanos(arguments[0]))
-            "get" -> view[arguments[1]] ?: "miss"
-            "put" -> view.put(arguments[1], arguments[2], tags, span("ttl"))
-            "invalidate" -> view.invalidate(arguments.drop(1), tags)
-            "invalidate-where" -> invalidateWhere(option("key-prefix"), option("value"))
-            "clear" -> view.clear()
-            "stats" -> cache.stats().let { stats -> arguments.drop(1).joinToString(" ") { "${STATS.getValue(it)(stats)}" } }
-            "ticket" -> named.set(arguments[1], view.ticket())
-            "fill" -> if (view.fill(arguments[1], arguments[2], find(arguments[3]), tags, span("ttl"))) "stored" else "refused"
-            "begin" -> named.set(arguments[1], cache.begin(flag("read-only", false), flag("snapshot", true)))
-            "join" -> named.set(arguments[2], transaction.join(find<Cache<String>>(arguments[1])))
-            "savepoint" -> arguments.drop(1).forEach { named[it] = transaction.savepoint() }
-            "release" -> find<Savepoint>(arguments[0]).release()
-            "rollback-to" -> find<Savepoint>(arguments[0]).rollback()
-            "prepare" -> transaction.prepare(option("source"))
-            "commit" -> transaction.commit()
-            "rollback" -> transaction.rollback()
-            "abandon" -> transaction.abandon()
-            "get-or-load" -> startAnswered()()
-            "wait" -> named.set(arguments[3], startAnswered())
-            "answer" -> find<() -> String>(arguments[0])()
-            "load" -> start(newCall()).also { named[arguments[2]] = it }.let { if (it.hasLoaded) "loading" else it.result() }
-            "depends-on" -> call.inLoader { dependsOn(*tags.toTypedArray()) }
-            "finish" -> assertEquals(arguments[1], call.apply { order { arguments[1] } }.result())
-            "fail" -> Failure().let { failure -> assertSame(failure, call.apply { order { throw failure } }.thrown()) }
-            "cancel" -> assertTrue(call.apply { cancel() }.thrown().let { it is Failure || it is CancellationException })
-            "apply" -> drive(RawFeedEvent.Apply(tags.map(Tag::raw), option("source")))
-            "renew" -> drive(RawFeedEvent.Renew(nanos(option("age") ?: "0")))
-            "gap" -> drive(RawFeedEvent.Gap)
-            "suspend" -> drive(RawFeedEvent.Suspend)
-            else -> error("unknown verb: $verb")
-        }
+    private fun Step.perform(): Any = when (verb) {
+        "open" -> named.set(arguments[0], open())
+        "close" -> cache.close()
+        "advance" -> clock.advance(nanos(arguments[0]))
+        "get" -> view[arguments[1]] ?: "miss"
+        "put" -> view.put(arguments[1], arguments[2], tags, span("ttl"))
+        "invalidate" -> view.invalidate(arguments.drop(1), tags)
+        "invalidate-where" -> invalidateWhere(option("key-prefix"), option("value"))
+        "clear" -> view.clear()
+        "stats" -> cache.stats().let { stats -> arguments.drop(1).joinToString(" ") { "${STATS.getValue(it)(stats)}" } }
+        "ticket" -> named.set(arguments[1], view.ticket())
+        "fill" -> if (view.fill(arguments[1], arguments[2], find(arguments[3]), tags, span("ttl"))) "stored" else "refused"
+        "begin" -> named.set(arguments[1], cache.begin(flag("read-only", false), flag("snapshot", true)))
+        "join" -> named.set(arguments[2], transaction.join(find<Cache<String>>(arguments[1])))
+        "savepoint" -> arguments.drop(1).forEach { named[it] = transaction.savepoint() }
+        "release" -> find<Savepoint>(arguments[0]).release()
+        "rollback-to" -> find<Savepoint>(arguments[0]).rollback()
+        "prepare" -> transaction.prepare(option("source"))
+        "commit" -> transaction.commit()
+        "rollback" -> transaction.rollback()
+        "abandon" -> transaction.abandon()
+        "get-or-load" -> startAnswered()()
+        "wait" -> named.set(arguments[3], startAnswered())
+        "answer" -> find<() -> String>(arguments[0])()
+        "load" -> start(newCall()).also { named[arguments[2]] = it }.let { if (it.hasLoaded) "loading" else it.result() }
+        "depends-on" -> call.inLoader { dependsOn(*tags.toTypedArray()) }
+        "finish" -> assertEquals(arguments[1], call.apply { order { arguments[1] } }.result())
+        "fail" -> Failure().let { failure -> assertSame(failure, call.apply { order { throw failure } }.thrown()) }
+        "cancel" -> assertTrue(call.apply { cancel() }.thrown().let { it is Failure || it is CancellationException })
+        "apply" -> drive(RawFeedEvent.Apply(tags.map(Tag::raw), option("source")))
+        "renew" -> drive(RawFeedEvent.Renew(nanos(option("age") ?: "0")))
+        "gap" -> drive(RawFeedEvent.Gap)
+        "suspend" -> drive(RawFeedEvent.Suspend)
+        else -> error("unknown verb: $verb")
+    }
 
     private fun Step.open(): Cache<String> {
         val lags = option("max-lag")?.split(',').orEmpty().map(::nanos)

@@ -46,13 +46,12 @@ private fun expand(word: String): List<String> {
 
 private fun unescape(text: String) = text.replace(Regex("%(\\p{XDigit}{2})")) { it.groupValues[1].toInt(16).toChar().toString() }
 
-private fun parsePart(text: String): Any =
-    when {
-        text.startsWith('"') -> unescape(text.removeSurrounding("\""))
-        text.startsWith("0x") -> text.drop(2).hexToByteArray()
-        '.' in text -> text.toDouble()
-        else -> text.toLongOrNull() ?: text.toBigInteger()
-    }
+private fun parsePart(text: String): Any = when {
+    text.startsWith('"') -> unescape(text.removeSurrounding("\""))
+    text.startsWith("0x") -> text.drop(2).hexToByteArray()
+    '.' in text -> text.toDouble()
+    else -> text.toLongOrNull() ?: text.toBigInteger()
+}
 
 private fun parseTag(word: String): Tag {
     val inside = word.dropLast(1).substringAfter('(').split(',')
