@@ -50,6 +50,6 @@ do {
   let feed = try DebeziumFeed(keys: ["item": ["id"]])
   defer { feed.close() }
   print("This build has feeds.")
-} catch CacheError.feed(let message) {
-  print(message)
+} catch {
+  if case .feed(let message) = error { print(message) }
 }
