@@ -19,6 +19,7 @@ test-packages test-node test-redis: export UNSTALE_PROFILE = dev
 	bench bench-rust bench-python bench-postgres develop rust clean
 .PHONY: test-redis bench-redis
 .PHONY: test-kafka bench-debezium
+.PHONY: test-release api
 .PHONY: lint-node test-node dist-node bench-node
 .PHONY: demo-plugin lint-wasm test-wasm dist-wasm bench-wasm wasm32
 .PHONY: lint-kotlin test-kotlin dist-kotlin bench-kotlin format-kotlin
@@ -31,6 +32,7 @@ demo: develop
 # Swift is unpacked while the first builds run.
 test: swift-soon
 test: lint test-rust test-python test-services test-wasm test-node test-packages
+test: test-release
 
 lint: develop lint-wasm lint-node
 	.ci/need linters
@@ -70,6 +72,15 @@ test-kafka: rust
 # Installs each package outside the checkout, as its users would.
 test-packages: dist-python
 	$(BIN)/pytest tests/packages
+
+# The version, the snapshots of the public API, and the packed crates with the component.
+test-release: develop dist-wasm node_modules
+	$(BIN)/mypy tests/api/surfaces.py
+	$(BIN)/pytest tests/api tests/release
+
+# Refreshes those snapshots.
+api: develop node_modules
+	$(BIN)/python tests/api/surfaces.py
 
 dist: dist-python dist-wasm dist-node
 

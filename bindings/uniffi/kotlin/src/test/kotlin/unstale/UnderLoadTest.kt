@@ -64,12 +64,11 @@ class UnderLoadTest {
     fun `native memory stays flat over many transactions`() {
         val count = System.getenv("UNSTALE_TRANSACTIONS")?.toInt() ?: 100_000
         transact(20_000)
-        val before = residentBytes()
-        transact(count)
-        val growth = residentBytes() - before
-        println("$count transactions grew the process by ${growth / 1024} KiB")
-        // A leaked transaction is hundreds of bytes, and the JVM's own memory varies by a few megabytes.
-        assertTrue(growth < 16_000_000, "$growth bytes")
+        val sizes = listOf(residentBytes()) + List(4) { transact(count / 4).let { residentBytes() } }
+        val growths = sizes.zipWithNext { before, after -> after - before }
+        println("Each quarter of $count transactions grew the process by ${growths.map { it / 1024 }} KiB")
+        // A leak shows in every quarter, while the JVM's own memory grows in steps.
+        assertTrue(growths.min() < 150L * count / 4, "$growths bytes")
     }
 
     private fun transact(count: Int) = List(2) { half ->
