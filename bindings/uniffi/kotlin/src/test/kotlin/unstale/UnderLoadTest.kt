@@ -63,7 +63,7 @@ class UnderLoadTest {
     @EnabledOnOs(OS.LINUX)
     fun `native memory stays flat over many transactions`() {
         val count = System.getenv("UNSTALE_TRANSACTIONS")?.toInt() ?: 100_000
-        transact(20_000)
+        transact(100_000)
         val sizes = listOf(residentBytes()) + List(4) { transact(count / 4).let { residentBytes() } }
         val growths = sizes.zipWithNext { before, after -> after - before }
         println("Each quarter of $count transactions grew the process by ${growths.map { it / 1024 }} KiB")
