@@ -88,12 +88,13 @@ dist-python: rust .venv/ready
 
 bench: bench-redis bench-debezium bench-rust bench-python bench-postgres bench-wasm bench-node
 
+# TRACES is the folder of recorded traces, and PARTS picks some of the benchmarks.
+TRACES ?= ../shared/data/traces
 bench-rust: rust
-	cargo run --locked --profile dist -p unstale-bench
+	TRACES=$(TRACES) cargo run --locked --profile dist -p unstale-bench -- $(PARTS)
 
-bench-python: rust .venv/ready
+bench-python: develop-optimized
 	.ci/need postgres
-	$(BIN)/maturin develop --locked --quiet --profile dist
 	$(BIN)/python tests/bench/python.py
 
 bench-redis: rust
@@ -107,6 +108,18 @@ bench-debezium: rust
 bench-postgres: rust
 	.ci/need postgres
 	cargo bench --locked --profile dist -p unstale-feeds --bench postgres
+
+.PHONY: soak soak-simulator soak-limits develop-optimized
+
+# Longer runs than CI has time for: about 45 minutes in all.
+soak: soak-nodes soak-simulator soak-limits
+
+# Each seed makes 2,000 operations.
+soak-simulator: rust
+	cargo run --locked --profile dist -p unstale-simulator -- $(or $(SEEDS),0..500000)
+
+soak-limits: develop-optimized
+	$(BIN)/python tests/soak/limits.py
 
 # Components are built one at a time, since cargo would give them each other's features.
 MAX_WASM_BYTES := 153600
@@ -188,6 +201,9 @@ $(SQLITE_ADDON): $(NODE_TESTS)/node_modules
 # Builds the Python package into .venv.
 develop: rust .venv/ready
 	$(BIN)/maturin develop --locked --quiet --profile dev
+
+develop-optimized: rust .venv/ready
+	$(BIN)/maturin develop --locked --quiet --profile dist
 
 rust:
 	@.ci/need rust

@@ -26,6 +26,8 @@ pub trait RwLock<T> {
     }
     /// Waits for exclusive access.
     fn write(&self) -> impl DerefMut<Target = T>;
+    /// Lets in whoever is waiting. A writer calls it, holding no lock, before it takes this again.
+    fn give_way(&self) {}
 }
 
 /// A count that many threads add to.

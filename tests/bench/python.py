@@ -5,6 +5,7 @@ The contenders take turns within each round, so that a noisy moment hits them al
 
 import functools
 import itertools
+import random
 import subprocess
 import time
 from pathlib import Path
@@ -17,7 +18,8 @@ from unstale import Cache, PostgresFeed, row
 CAPACITY = 10_000
 IDS = list(range(1_000))
 KEYS = [f"item:{number}" for number in IDS]
-ROUNDS = 25
+MANY = 1_000_000
+ROUNDS = 11
 
 
 def compare(title, contenders):
@@ -33,47 +35,64 @@ def compare(title, contenders):
         print(f"  {name:<40}{nanos:>8.1f} ns{nanos / next(iter(best.values())):>8.2f}x")
 
 
-def loop(statement, items, passes=100, **names):
+def loop(statement, items, passes, **names):
     """Compiles a loop for one contender, since the interpreter adapts a call site to its callee."""
     source = f"""
 def run({", ".join(f"{name}={name}" for name in names)}):
     for _ in range({passes}):
         for item in items():
             {statement}
-    return {passes * len(IDS)}
+    return {passes * len(list(items()))}
 """
     scope = {"items": items, **names}
     exec(source, scope)
     return scope["run"]
 
 
+def replay(statement, requests, **names):
+    return loop(statement, lambda: requests, max(1, 100_000 // len(requests)), **names)
+
+
 def identity(value):
     return value
 
 
-def gets():
-    peer, cache = cachebox.LRUCache(CAPACITY), Cache(CAPACITY)
-    for number, key in enumerate(KEYS):
+def zipf(keys):
+    """Requests for `keys`, with skew 0.99. Each is a string of its own, as a new one would be."""
+    rng = random.Random(1)
+    weights = [rank**-0.99 for rank in range(1, len(keys) + 1)]
+    return [
+        key.encode().decode() for key in rng.choices(rng.sample(keys, len(keys)), weights, k=MANY)
+    ]
+
+
+def gets(title, keys, requests):
+    capacity = max(CAPACITY, len(keys))
+    peer, cache = cachebox.LRUCache(capacity), Cache(capacity)
+    for number, key in enumerate(keys):
         peer[key] = number
         cache.put(key, number, tags=[row("item", number)])
     caches = {"cachebox get": peer, "unstale get": cache}
     compare(
-        "one hit among 1,000 keys",
-        {name: loop("cache.get(item)", lambda: KEYS, cache=each) for name, each in caches.items()},
+        f"one hit among {title}",
+        {name: replay("cache.get(item)", requests, cache=each) for name, each in caches.items()},
     )
     assert cache.stats().misses == 0
 
 
-def decorated_hits(kind, arguments):
-    cache = Cache(CAPACITY)
+def decorated_hits(title, arguments, requests):
+    capacity = max(CAPACITY, len(arguments))
+    cache = Cache(capacity)
     functions = {
-        "functools.lru_cache": functools.lru_cache(CAPACITY)(identity),
+        "functools.lru_cache": functools.lru_cache(capacity)(identity),
         "unstale cached": cache.cached(tags=lambda value: [row("item", value)])(identity),
-        "cachebox.cached": cachebox.cached(cachebox.LRUCache(CAPACITY))(identity),
+        "cachebox.cached": cachebox.cached(cachebox.LRUCache(capacity))(identity),
     }
+    for function, argument in itertools.product(functions.values(), arguments):
+        function(argument)
     compare(
-        f"a decorated hit with one {kind} argument",
-        {name: loop("f(item)", lambda: arguments, f=f) for name, f in functions.items()},
+        f"a decorated hit among {title}",
+        {name: replay("f(item)", requests, f=f) for name, f in functions.items()},
     )
     assert cache.stats().misses == len(arguments)
 
@@ -88,7 +107,7 @@ def hits_with_a_feed(url):
             cache.put(key, number, tags=[row("item", number)])
     compare(
         "one hit, with and without a feed",
-        {name: loop("cache.get(item)", lambda: KEYS, cache=each) for name, each in caches.items()},
+        {name: replay("cache.get(item)", KEYS, cache=each) for name, each in caches.items()},
     )
     assert all(cache.stats().misses == 0 for cache in caches.values())
     caches["Postgres feed"].close()
@@ -113,9 +132,13 @@ def misses():
 
 
 if __name__ == "__main__":
-    gets()
-    decorated_hits("int", IDS)
-    decorated_hits("str", KEYS)
+    gets("1,000 hot keys", KEYS, KEYS)
+    decorated_hits("1,000 hot ints", IDS, IDS)
+    decorated_hits("1,000 hot strings", KEYS, KEYS)
+    many = [f"item:{number}" for number in range(MANY)]
+    requests = zipf(many)
+    gets("a million Zipf keys", many, requests)
+    decorated_hits("a million Zipf strings", many, requests)
     misses()
     postgres = Path(__file__).parents[1] / "support" / "postgres"
     folder, url = subprocess.check_output([postgres, "start"], text=True).split()

@@ -10,7 +10,7 @@ use super::{BATCH, Cache, Item};
 use crate::bus::Clear;
 use crate::revision::Revision;
 use crate::rules::Rule;
-use crate::shard::{Candidate, Entry, Garbage, Id, List, Origin};
+use crate::shard::{Candidate, Entry, Garbage, Id, List, Origin, Shard};
 use crate::signal::{Signal, SignalSet, Writer};
 use crate::transaction::{Action, Put};
 use crate::{Changes, Clock, Error, Locks, RwLock, Tag, TagKind, Time, Transaction, Value, limits};
@@ -204,26 +204,43 @@ impl<V: Value, L: Locks> Cache<V, L> {
         for cell in &self.cells {
             let mut rest = &lists[..];
             while !rest.is_empty() {
-                self.edit(cell, |shard| {
-                    let mut budget = BATCH;
-                    while let [(list, tag), later @ ..] = rest
-                        && budget > 0
-                    {
-                        let hit = shard.dependents(*list, tag, &self.hasher);
-                        let hit = hit.filter(|(_, entry)| !self.spares(entry, tag, echo));
-                        let doomed: SmallVec<[Id; 8]> =
-                            hit.map(|(id, _)| id).take(budget).collect();
-                        if doomed.len() < budget {
-                            rest = later;
-                        }
-                        budget = budget.saturating_sub(doomed.len() + 1);
-                        let removed =
-                            doomed.iter().filter(|&&id| shard.remove(id, &self.hasher, garbage));
-                        self.count_invalidated(removed.count());
-                    }
-                });
+                rest = self.edit(cell, |shard| self.sweep(shard, rest, echo, garbage));
+                if !rest.is_empty() {
+                    cell.shard.give_way();
+                }
             }
         }
+    }
+
+    /// Drops a batch of the entries on `lists`, and returns the lists that may have more.
+    fn sweep<'a>(
+        &self,
+        shard: &mut Shard<V>,
+        mut lists: &'a [(List, Tag)],
+        echo: Echo,
+        garbage: &mut Garbage<V>,
+    ) -> &'a [(List, Tag)] {
+        let (entries, size, mut searches) = (shard.len(), shard.size(), 0);
+        let has_budget = |shard: &Shard<V>, searches| searches + size - shard.size() < BATCH;
+        while let [(list, tag), later @ ..] = lists
+            && has_budget(shard, searches)
+        {
+            let hit = shard.dependents(*list, tag, &self.hasher);
+            let hit = hit.filter(|&id| !self.spares(shard, id, tag, echo));
+            let mut doomed: SmallVec<[Id; 8]> = hit.take(BATCH / 2).collect();
+            let is_whole_list = doomed.len() < BATCH / 2;
+            while has_budget(shard, searches)
+                && let Some(id) = doomed.pop()
+            {
+                shard.remove(id, &self.hasher, garbage);
+            }
+            if is_whole_list && doomed.is_empty() {
+                lists = later;
+            }
+            searches += 1;
+        }
+        self.count_invalidated(entries - shard.len());
+        lists
     }
 
     fn lists_hit_by<'a>(
@@ -273,11 +290,11 @@ impl<V: Value, L: Locks> Cache<V, L> {
         }
     }
 
-    /// Whether `entry` was put by the logged transaction and is hit through this very row (rule 6).
-    fn spares(&self, entry: &Entry<V>, hit_through: &Tag, echo: Echo) -> bool {
+    /// Whether an entry was put by the logged transaction and is hit through this very row (rule 6).
+    fn spares(&self, shard: &Shard<V>, id: Id, hit_through: &Tag, echo: Echo) -> bool {
         let is_spared = echo.is_some_and(|(writer, now)| {
-            entry.writer == Some(writer)
-                && now < entry.stored.time.after(limits::OWN_MARK_LIFESPAN)
+            let is_recent = |stored: Time| now < stored.after(limits::OWN_MARK_LIFESPAN);
+            shard.mark(id).is_some_and(|(marked, stored)| marked == writer && is_recent(stored))
                 && (hit_through.kind() == TagKind::Row || !Rule::SkipOnlyOwnPuts.holds())
         });
         if is_spared {

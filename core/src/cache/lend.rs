@@ -25,7 +25,7 @@ impl<V: Value, L: Locks> Cache<V, L> {
         let hash = self.hasher.key(key);
         let shard = self.cell(hash).shard.read();
         let entry = self.serve(&shard, hash, key, clock)?;
-        entry.touch();
+        shard.touch(entry);
         self.hits.increment();
         let permit = Permit {
             tick,
@@ -39,7 +39,7 @@ impl<V: Value, L: Locks> Cache<V, L> {
     /// Tells the eviction policy of hits that were served on permits, by [`Permit::hash`].
     pub fn touch(&self, hashes: impl IntoIterator<Item = u64>) {
         for hash in hashes.into_iter().map(Signal::plain) {
-            self.cell(hash).shard.read().touch(hash);
+            self.cell(hash).shard.read().touch_hashed(hash, &self.hasher);
         }
     }
 }

@@ -33,8 +33,9 @@ use crate::shard::Shard;
 use crate::signal::{Hasher, Signal};
 use crate::{Clock, Locks, RwLock, Spin, Time, Value};
 
-/// How many entries are visited before a shard's lock is released, so that no reader waits long.
-const BATCH: usize = 256;
+/// How many entries and tag links are visited before a shard's lock is released, so that no reader
+/// waits long.
+const BATCH: usize = 512;
 
 /// A cache's settings.
 #[derive(Clone, Debug)]

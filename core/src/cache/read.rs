@@ -48,7 +48,7 @@ impl<V: Value, L: Locks> Cache<V, L> {
             #[inline(always)]
             |shard| {
                 let entry = self.serve(shard, hash, key, clock)?;
-                entry.touch();
+                shard.touch(entry);
                 self.hits.increment();
                 Ok(entry.value.clone())
             },
@@ -90,7 +90,7 @@ impl<V: Value, L: Locks> Cache<V, L> {
             let entry = self.serve(&shard, hash, key, clock)?;
             admit(&shard, entry)?;
             if is_use {
-                entry.touch();
+                shard.touch(entry);
             }
             let tags = load.map(|_| shard.tags(entry).cloned().collect()).unwrap_or_default();
             let (expires, derived) = (entry.expires, entry.derived);
@@ -135,7 +135,7 @@ impl<V: Value, L: Locks> Cache<V, L> {
         if deadline != Time::NEVER && !clock.is_before(deadline) {
             return Err(if clock.is_before(lapse) { Miss::Absent } else { Miss::Lapsed });
         }
-        if entry.summary & self.gate.fenced() != 0 && self.is_fenced(shard, entry) {
+        if entry.summary & self.gate.fenced() != 0 && self.is_fenced(shard, hash, entry) {
             return Err(Miss::Fenced);
         }
         Ok(entry)
@@ -144,12 +144,12 @@ impl<V: Value, L: Locks> Cache<V, L> {
     /// The exact check behind the summaries. An entry remembers a "no" until the next fence goes
     /// up, so many long-lived fences do not slow the hits that they do not cover.
     #[cold]
-    fn is_fenced(&self, shard: &Shard<V>, entry: &Entry<V>) -> bool {
+    fn is_fenced(&self, shard: &Shard<V>, hash: Signal, entry: &Entry<V>) -> bool {
         if entry.cleared_at.load(Relaxed) == self.gate.generation() {
             return false;
         }
         let ledger = self.ledger.read();
-        let is_fenced = ledger.is_fenced(self.hasher.watched(entry.hash, shard.tags(entry)));
+        let is_fenced = ledger.is_fenced(self.hasher.watched(hash, shard.tags(entry)));
         if !is_fenced {
             entry.cleared_at.store(ledger.fences.generation(), Relaxed);
         }

@@ -105,7 +105,9 @@ impl<V: Value, L: Locks> Cache<V, L> {
         let hash = new.hash;
         let stored = self.edit(self.cell(hash), |shard| {
             let elsewhere = self.usage_outside(shard);
-            self.reclaim_from(shard, now, garbage);
+            if shard.may_hold_expired(now) {
+                self.reclaim_from(shard, now, garbage);
+            }
             if let Err(refusal) = admit(&watched).and_then(|()| self.fits(&new, now)) {
                 if on_refusal == OnRefusal::Remove
                     && let Some((old, _)) = shard.find(hash, &new.key)
@@ -165,18 +167,21 @@ impl<V: Value, L: Locks> Cache<V, L> {
         garbage: &mut Garbage<V>,
     ) {
         while self.exceeds(entries + shard.len(), weight.saturating_add(shard.weight()))
-            && let Some(victim) = shard.victim(spared)
+            && shard.evict(spared, &self.hasher, garbage)
         {
-            shard.remove(victim, &self.hasher, garbage);
             self.counters.evictions.fetch_add(1, Relaxed);
         }
     }
 
     /// Removes a batch of expired entries. True if there may be more.
     fn reclaim_from(&self, shard: &mut Shard<V>, now: Time, garbage: &mut Garbage<V>) -> bool {
-        (0..BATCH).all(|_| {
-            shard.first_expired(now).is_some_and(|id| shard.remove(id, &self.hasher, garbage))
-        })
+        let mut work = 0;
+        while work < BATCH
+            && let Some(done) = shard.remove_expired(now, &self.hasher, garbage)
+        {
+            work += done;
+        }
+        work >= BATCH
     }
 
     /// Removes every expired entry and ends overdue fences. Each store does a share of this too.
@@ -184,9 +189,10 @@ impl<V: Value, L: Locks> Cache<V, L> {
         self.release_held(clock);
         let now = clock.now();
         let mut garbage = Garbage::default();
-        for cell in self.cells.iter().filter(|cell| cell.shard.read().first_expired(now).is_some())
-        {
-            while self.edit(cell, |shard| self.reclaim_from(shard, now, &mut garbage)) {}
+        for cell in self.cells.iter().filter(|cell| cell.shard.read().may_hold_expired(now)) {
+            while self.edit(cell, |shard| self.reclaim_from(shard, now, &mut garbage)) {
+                cell.shard.give_way();
+            }
         }
     }
 

@@ -5,7 +5,7 @@ use core::iter::successors;
 use hashbrown::HashTable;
 use slab::Slab;
 
-use super::Id;
+use super::slots::{self, Id};
 use crate::Tag;
 use crate::signal::Hasher;
 
@@ -53,7 +53,7 @@ impl Links {
     pub(super) fn attach(&mut self, entry: Id, tags: &[Tag], hasher: &Hasher) -> Option<Id> {
         tags.iter().rev().fold(None, |sibling, tag| {
             let link = Link { tag: tag.clone(), entry, sibling, on: Default::default() };
-            let id = Id::at(self.links.insert(link));
+            let id = slots::insert(&mut self.links, link);
             for list in List::BOTH {
                 if let Some(label) = list.label(tag) {
                     self.push_front(list, label, id, hasher);

@@ -1,12 +1,12 @@
 //! One shard's entries and the indexes over them. It stores what it is told and decides nothing
 //! about consistency.
 
+mod deadlines;
 mod links;
 mod policy;
+mod slots;
 
-use alloc::collections::BTreeSet;
 use alloc::vec::Vec;
-use core::num::NonZeroU32;
 use core::sync::atomic::AtomicU64;
 
 use ecow::EcoString;
@@ -14,28 +14,16 @@ use hashbrown::HashTable;
 use slab::Slab;
 use smallvec::SmallVec;
 
+use deadlines::Deadlines;
 use links::Links;
 pub(crate) use links::List;
-use policy::{Policy, Uses};
+use policy::{Exit, Policy, Uses};
+use slots::Column;
+pub(crate) use slots::Id;
 
 use crate::ledger::Stamp;
 use crate::signal::{Hasher, Signal, Writer};
 use crate::{Tag, Time};
-
-/// A slab index. It is stored plus one, so that `Option<Id>` is four bytes too.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) struct Id(NonZeroU32);
-
-impl Id {
-    fn at(index: usize) -> Self {
-        Self(NonZeroU32::MIN.saturating_add(index as u32))
-    }
-
-    #[inline]
-    fn index(self) -> usize {
-        self.0.get() as usize - 1
-    }
-}
 
 /// How an entry came to be stored.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -75,17 +63,7 @@ pub(crate) struct Entry<V> {
     pub(crate) value: V,
     /// The generation of the fences at which it was last found to be outside them all.
     pub(crate) cleared_at: AtomicU64,
-    pub(crate) hash: Signal,
     pub(crate) stored: Stamp,
-    pub(crate) writer: Option<Writer>,
-    weight: u64,
-}
-
-impl<V> Entry<V> {
-    #[inline]
-    pub(crate) fn touch(&self) {
-        self.uses.add();
-    }
 }
 
 /// Removed values, to be dropped once every lock is released (rule 13).
@@ -105,7 +83,9 @@ pub(crate) struct Shard<V> {
     entries: Slab<Entry<V>>,
     links: Links,
     policy: Policy,
-    deadlines: BTreeSet<(Time, Id)>,
+    deadlines: Deadlines,
+    weights: Column<u64>,
+    writers: Column<Option<Writer>>,
     weight: u64,
 }
 
@@ -116,7 +96,9 @@ impl<V> Default for Shard<V> {
             entries: Slab::new(),
             links: Links::default(),
             policy: Policy::default(),
-            deadlines: BTreeSet::new(),
+            deadlines: Deadlines::default(),
+            weights: Column::new(1),
+            writers: Column::new(None),
             weight: 0,
         }
     }
@@ -135,15 +117,26 @@ impl<V> Shard<V> {
         None
     }
 
+    /// Counts a use of an entry.
+    #[inline]
+    pub(crate) fn touch(&self, entry: &Entry<V>) {
+        self.policy.touch(&entry.uses);
+    }
+
     /// Counts a use of the entry with this hash, if it is still here.
     #[cfg(not(target_arch = "wasm32"))]
-    pub(crate) fn touch(&self, hash: Signal) {
+    pub(crate) fn touch_hashed(&self, hash: Signal, hasher: &Hasher) {
         let entries = self.index.iter_hash(hash.hash()).map(|id| &self.entries[id.index()]);
-        entries.filter(|entry| entry.hash == hash).for_each(Entry::touch);
+        entries.filter(|entry| hasher.key(&entry.key) == hash).for_each(|entry| self.touch(entry));
     }
 
     pub(crate) fn tags(&self, entry: &Entry<V>) -> impl Iterator<Item = &Tag> + Clone {
         self.links.tags(entry.first_link)
+    }
+
+    /// The logged transaction that put an entry, and when.
+    pub(crate) fn mark(&self, id: Id) -> Option<(Writer, Time)> {
+        Some((self.writers.get(id)?, self.entries[id.index()].stored.time))
     }
 
     /// Stores a candidate. One that replaces an entry keeps that entry's standing with the policy.
@@ -167,10 +160,7 @@ impl<V> Shard<V> {
             first_link: self.links.attach(id, &new.tags, hasher),
             value: new.value,
             cleared_at: AtomicU64::new(0),
-            hash: new.hash,
             stored,
-            writer: new.writer,
-            weight: new.weight,
         };
         if replaced.is_some() {
             let slot = &mut self.entries[id.index()];
@@ -178,47 +168,78 @@ impl<V> Shard<V> {
             let old = core::mem::replace(slot, entry);
             self.retire(id, old, hasher, garbage);
         } else {
-            self.entries.insert(entry);
-            let hash_of = |id: &Id| self.entries[id.index()].hash.hash();
+            slots::insert(&mut self.entries, entry);
+            let hash_of = |id: &Id| hasher.key(&self.entries[id.index()].key).hash();
             self.index.insert_unique(new.hash.hash(), id, hash_of);
-            self.policy.admit(id, new.hash.hash());
+            self.policy.admit(id, new.hash.hash(), |id| &self.entries[id.index()].uses);
         }
         if new.expires != Time::NEVER {
-            self.deadlines.insert((new.expires, id));
+            self.deadlines.note(id, new.expires);
         }
+        self.writers.set(id, new.writer);
+        self.weights.set(id, new.weight);
         self.weight += new.weight;
         id
     }
 
     /// False if the entry is already gone.
     pub(crate) fn remove(&mut self, id: Id, hasher: &Hasher, garbage: &mut Garbage<V>) -> bool {
+        self.discard(id, Exit::Dropped, hasher, garbage)
+    }
+
+    fn discard(&mut self, id: Id, exit: Exit, hasher: &Hasher, garbage: &mut Garbage<V>) -> bool {
         let Some(entry) = self.entries.try_remove(id.index()) else { return false };
-        if let Ok(slot) = self.index.find_entry(entry.hash.hash(), |&other| other == id) {
+        let hash = hasher.key(&entry.key).hash();
+        if let Ok(slot) = self.index.find_entry(hash, |&other| other == id) {
             slot.remove();
         }
-        self.policy.remove(id);
+        self.policy.remove(id, hash, &entry.uses, exit);
         self.retire(id, entry, hasher, garbage);
         true
     }
 
     fn retire(&mut self, id: Id, entry: Entry<V>, hasher: &Hasher, garbage: &mut Garbage<V>) {
         self.links.detach(entry.first_link, hasher);
-        if entry.expires != Time::NEVER {
-            self.deadlines.remove(&(entry.expires, id));
-        }
-        self.weight -= entry.weight;
+        self.weight -= self.weights.get(id);
         garbage.values.push(entry.value);
     }
 
-    pub(crate) fn victim(&mut self, spared: Option<Id>) -> Option<Id> {
-        self.policy.victim(spared, |id| {
-            let entry = &self.entries[id.index()];
-            (&entry.uses, entry.hash.hash())
-        })
+    /// Removes the entry that is worth least, never `spared`. False if there is no other.
+    pub(crate) fn evict(
+        &mut self,
+        spared: Option<Id>,
+        hasher: &Hasher,
+        garbage: &mut Garbage<V>,
+    ) -> bool {
+        let victim = self.policy.victim(spared, |id| &self.entries[id.index()].uses);
+        victim.is_some_and(|(id, exit)| self.discard(id, exit, hasher, garbage))
     }
 
-    pub(crate) fn first_expired(&self, now: Time) -> Option<Id> {
-        self.deadlines.first().filter(|(expires, _)| *expires <= now).map(|&(_, id)| id)
+    #[inline]
+    pub(crate) fn may_hold_expired(&self, now: Time) -> bool {
+        self.deadlines.any_due(now)
+    }
+
+    /// Removes the expired entries of one block of slots. Returns the work done: the slots that it
+    /// read, and the entries and links that it removed.
+    pub(crate) fn remove_expired(
+        &mut self,
+        now: Time,
+        hasher: &Hasher,
+        garbage: &mut Garbage<V>,
+    ) -> Option<usize> {
+        let block = self.deadlines.due(now)?;
+        let (size, mut soonest) = (self.size(), Time::NEVER);
+        for slot in block.clone() {
+            let expires = self.entries.get(slot).map_or(Time::NEVER, |entry| entry.expires);
+            if expires <= now && expires != Time::NEVER {
+                self.remove(Id::at(slot), hasher, garbage);
+            } else {
+                soonest = soonest.min(expires);
+            }
+        }
+        self.deadlines.renew(&block, soonest);
+        Some(block.len() + size - self.size())
     }
 
     pub(crate) fn dependents(
@@ -226,8 +247,8 @@ impl<V> Shard<V> {
         list: List,
         tag: &Tag,
         hasher: &Hasher,
-    ) -> impl Iterator<Item = (Id, &Entry<V>)> {
-        self.links.entries(list, tag, hasher).map(|id| (id, &self.entries[id.index()]))
+    ) -> impl Iterator<Item = Id> {
+        self.links.entries(list, tag, hasher)
     }
 
     pub(crate) fn iter(&self) -> impl Iterator<Item = &Entry<V>> {
@@ -258,6 +279,11 @@ impl<V> Shard<V> {
         self.links.len()
     }
 
+    /// Its entries and links together. What removals cost is how far this falls.
+    pub(crate) fn size(&self) -> usize {
+        self.len() + self.links()
+    }
+
     pub(crate) fn check(&self, hasher: &Hasher) -> Result<(), &'static str> {
         let ensure = |holds: bool, fault| if holds { Ok(()) } else { Err(fault) };
         let all = || self.entries.iter().map(|(index, entry)| (Id::at(index), entry));
@@ -270,11 +296,10 @@ impl<V> Shard<V> {
         queued.sort_unstable();
         ensure(queued.into_iter().eq(all().map(|(id, _)| id)), "the policy's queues are wrong")?;
 
-        let mortal =
-            all().map(|(id, entry)| (entry.expires, id)).filter(|(at, _)| *at != Time::NEVER);
-        ensure(mortal.collect::<BTreeSet<_>>() == self.deadlines, "the deadlines are wrong")?;
+        let is_covered = |(id, entry): (Id, &Entry<V>)| self.deadlines.covers(id, entry.expires);
+        ensure(all().all(is_covered), "an entry's deadline is lost")?;
 
-        let weight: u64 = self.iter().map(|entry| entry.weight).sum();
+        let weight: u64 = all().map(|(id, _)| self.weights.get(id)).sum();
         ensure(weight == self.weight, "the shard's weight is wrong")?;
 
         let links: usize = self.iter().map(|entry| self.tags(entry).count()).sum();

@@ -84,9 +84,54 @@ fn scan_leaves_the_hot_entries() {
     }
 }
 
+/// The percentage of `keys` that hit.
+fn hit_ratio(rig: &Rig, name: &str, keys: impl Iterator<Item = usize>) -> f64 {
+    let hits: Vec<bool> = keys.map(|key| read_through(rig, &format!("{name} {key}"))).collect();
+    rig.check().unwrap();
+    100.0 * hits.iter().filter(|&&hit| hit).count() as f64 / hits.len() as f64
+}
+
+/// Each key twice, 500 requests apart, and never again. At best half of them hit.
+fn pure_recency(requests: usize) -> impl Iterator<Item = usize> {
+    (0..requests).map(|turn| turn / 2 + turn % 2 * 250)
+}
+
 #[test]
-fn loop_larger_than_the_cache_still_hits() {
+fn loop_larger_than_the_cache_keeps_what_fits() {
     let rig = Rig::with(Config { max_entries: 1_000, ..Config::default() });
-    let hits = (0..12_000).filter(|key| read_through(&rig, &(key % 1_200).to_string())).count();
-    assert!(hits > 4_000, "{hits} hits, where least-recently-used has none");
+    let ratio = hit_ratio(&rig, "loop", (0..1_250).cycle().take(12_500));
+    assert!(ratio > 71.0, "{ratio}%, where the best is 72% and least-recently-used has none");
+}
+
+#[test]
+fn policy_follows_traffic_between_recency_and_a_loop() {
+    let rig = Rig::with(Config { max_entries: 1_000, ..Config::default() });
+    let looping = || (0..1_250).cycle().take(25_000);
+    for round in ["first", "second"] {
+        let recency = hit_ratio(&rig, round, pure_recency(30_000));
+        assert!(recency > 45.0, "{round} recency: {recency}%");
+        hit_ratio(&rig, &format!("{round} loop"), looping());
+        let settled = hit_ratio(&rig, &format!("{round} loop"), looping());
+        assert!(settled > 76.0, "{round} loop: {settled}%, where the best is 80%");
+    }
+}
+
+#[test]
+fn favourites_that_went_cold_make_way() {
+    let rig = Rig::with(Config { max_entries: 1_000, ..Config::default() });
+    let mut rng = Rng::with_seed(0);
+    for phase in 0..5 {
+        let keys = std::iter::repeat_with(|| rng.usize(..800)).take(16_000);
+        let ratio = hit_ratio(&rig, &phase.to_string(), keys);
+        assert!(ratio > 85.0, "phase {phase}: {ratio}%, where the best is 95%");
+    }
+}
+
+#[test]
+fn scan_longer_than_the_policys_clock_leaves_it_able_to_learn() {
+    let rig = Rig::with(Config { max_entries: 100, ..Config::default() });
+    hit_ratio(&rig, "old", (0..90).cycle().take(2_000));
+    hit_ratio(&rig, "scan", 0..60_000);
+    let ratio = hit_ratio(&rig, "new", (0..90).cycle().take(2_000));
+    assert!(ratio > 85.0, "{ratio}%");
 }

@@ -11,7 +11,7 @@ use crate::{Cache, Feed, ManualClock, Value};
 const SHARDS_PER_CORE: usize = 4;
 const MAX_SHARDS: usize = 64;
 /// The eviction policy needs this many entries in a shard to tell the hot from the cold.
-const MIN_SHARD_ENTRIES: usize = 256;
+const MIN_SHARD_ENTRIES: usize = 2048;
 
 /// Settings for a [`Cache`].
 #[must_use]
@@ -90,8 +90,9 @@ impl<V: Value> CacheBuilder<V> {
     pub fn build(mut self) -> Cache<V> {
         let cores = std::thread::available_parallelism().map_or(1, usize::from);
         let config = &mut self.settings.config;
-        config.shards =
-            (cores * SHARDS_PER_CORE).min(MAX_SHARDS).min(config.max_entries / MIN_SHARD_ENTRIES);
+        // The core rounds up to a power of two, so this limit is rounded down to one.
+        let by_size = 1 << (config.max_entries / MIN_SHARD_ENTRIES).max(1).ilog2();
+        config.shards = (cores * SHARDS_PER_CORE).min(MAX_SHARDS).min(by_size);
         Cache::assemble(Engine::new(self.settings), self.weigher)
     }
 }

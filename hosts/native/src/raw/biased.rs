@@ -10,7 +10,7 @@
 
 use std::cell::UnsafeCell;
 use std::ops::{Deref, DerefMut};
-use std::sync::PoisonError;
+use std::sync::{LockResult, PoisonError, TryLockError, TryLockResult};
 
 use super::seats;
 use super::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
@@ -24,6 +24,9 @@ pub struct Biased<T> {
     is_biased: AtomicBool,
     /// Roughly how many hits have taken the ordinary lock since the last write.
     calm_reads: AtomicUsize,
+    /// How many threads have had to wait for the lock, and how many of those have since had it.
+    queued: AtomicUsize,
+    served: AtomicUsize,
     lock: RwLock<()>,
     value: UnsafeCell<T>,
 }
@@ -81,10 +84,25 @@ impl<T> Biased<T> {
         self.is_biased.load(Ordering::SeqCst).then_some(seated)
     }
 
+    /// Finishes taking the ordinary lock, and counts this thread if it has to wait.
+    #[inline]
+    fn enter<G>(&self, attempt: TryLockResult<G>, wait: impl FnOnce() -> LockResult<G>) -> G {
+        match attempt {
+            Ok(guard) => guard,
+            Err(TryLockError::Poisoned(poisoned)) => poisoned.into_inner(),
+            Err(TryLockError::WouldBlock) => {
+                self.queued.fetch_add(1, Ordering::Relaxed);
+                let guard = wait().unwrap_or_else(PoisonError::into_inner);
+                self.served.fetch_add(1, Ordering::Relaxed);
+                guard
+            }
+        }
+    }
+
     #[inline(never)]
     fn read_unseated(&self) -> RwLockReadGuard<'_, ()> {
         seats::take();
-        let guard = self.lock.read().unwrap_or_else(PoisonError::into_inner);
+        let guard = self.enter(self.lock.try_read(), || self.lock.read());
         let calm_reads = self.calm_reads.load(Ordering::Relaxed);
         if calm_reads < MIN_CALM_READS + 2 * seats::all().len() {
             self.calm_reads.store(calm_reads + 1, Ordering::Relaxed);
@@ -101,13 +119,15 @@ impl<T> unstale_core::RwLock<T> for Biased<T> {
         Self {
             is_biased: AtomicBool::new(false),
             calm_reads: AtomicUsize::new(0),
+            queued: AtomicUsize::new(0),
+            served: AtomicUsize::new(0),
             lock: RwLock::new(()),
             value: UnsafeCell::new(value),
         }
     }
 
     fn read(&self) -> impl Deref<Target = T> {
-        let lock = self.lock.read().unwrap_or_else(PoisonError::into_inner);
+        let lock = self.enter(self.lock.try_read(), || self.lock.read());
         Guard { value: &self.value, _lock: lock }
     }
 
@@ -120,7 +140,7 @@ impl<T> unstale_core::RwLock<T> for Biased<T> {
     }
 
     fn write(&self) -> impl DerefMut<Target = T> {
-        let lock = self.lock.write().unwrap_or_else(PoisonError::into_inner);
+        let lock = self.enter(self.lock.try_write(), || self.lock.write());
         self.calm_reads.store(0, Ordering::Relaxed);
         if self.is_biased.load(Ordering::Relaxed) {
             self.is_biased.store(false, Ordering::SeqCst);
@@ -129,5 +149,12 @@ impl<T> unstale_core::RwLock<T> for Biased<T> {
             }
         }
         Guard { value: &self.value, _lock: lock }
+    }
+
+    /// A sweep would otherwise take the lock again before a sleeping reader woke, batch after batch.
+    fn give_way(&self) {
+        let queued = self.queued.load(Ordering::Relaxed);
+        let is_owed = || self.served.load(Ordering::Relaxed).wrapping_sub(queued).cast_signed() < 0;
+        (0..).take_while(|_| is_owed()).for_each(pause);
     }
 }

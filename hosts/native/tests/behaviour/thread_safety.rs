@@ -24,7 +24,7 @@ fn get_or_load_async_moves_to_another_thread() {
 
 #[test]
 fn put_from_many_threads_keeps_the_bound() {
-    let cache = Cache::new(1_024);
+    let cache = Cache::new(8_192);
     thread::scope(|scope| {
         for thread in 0..4 {
             let cache = &cache;
@@ -36,5 +36,5 @@ fn put_from_many_threads_keeps_the_bound() {
     cache.engine().core().check().unwrap();
     let stats = cache.stats();
     assert_eq!(stats.entries as u64 + stats.evictions, 20_000);
-    assert!((1_000..=1_024).contains(&stats.entries), "{stats:?}");
+    assert!((8_168..=8_192).contains(&stats.entries), "{stats:?}");
 }

@@ -1,0 +1,185 @@
+//! Fits the policy to the traffic, by two comparisons.
+//!
+//! The window grows while the keys that it rejects come back sooner than those displaced from the
+//! main queue, much as in ARC (Megiddo and Modha, FAST 2003). Counts fade faster while long-idle
+//! entries get fewer uses than their counts promise. `make bench-rust` shows what a constant does.
+
+use super::Exit;
+use super::uses::{TICKS_PER_TURNOVER, halve};
+
+const TURNOVER: f32 = TICKS_PER_TURNOVER as f32;
+const TICKS_PER_STEP: u8 = 4;
+
+/// The window's share of the entries at first. It is near the best for most recorded traffic.
+const FIRST_SHARE: f32 = 0.2;
+/// The window can cross its whole range in two turnovers.
+const SHARE_STEP: f32 = 0.03;
+/// A key that returns within this many ticks would have been kept by a slightly different split.
+const SOON: u16 = TICKS_PER_TURNOVER / 8;
+/// Near least-recently-used the two kinds of key return alike, so ties lean further that way.
+const RECENCY_LEAN: f32 = 0.7;
+
+/// Half-lives of a count, in ticks: at first, the shortest and the longest.
+const HALF_LIVES: [f32; 3] = [8.0 * TURNOVER, TURNOVER, 24.0 * TURNOVER];
+const HALF_LIFE_STEP: f32 = 0.15;
+/// Forgetting cannot be undone, so ties lean towards a long memory.
+const MEMORY_LEAN: f32 = 1.15;
+/// For this many ticks past the window's span, uses say more about bursts than about counts.
+const BURST: u16 = 40;
+
+/// Successes and trials, both fading.
+#[derive(Clone, Copy, Default)]
+struct Tally {
+    successes: f32,
+    trials: f32,
+}
+
+impl Tally {
+    /// The rate, drawn towards `prior` by `weight` imagined successes.
+    fn rate(self, prior: f32, weight: f32) -> f32 {
+        (self.successes + weight) / (self.trials + weight / prior)
+    }
+
+    fn keep(&mut self, share: f32) {
+        self.successes *= share;
+        self.trials *= share;
+    }
+}
+
+pub(super) struct Tuner {
+    share: f32,
+    /// The reciprocal of the half-life.
+    halvings_per_tick: f32,
+    ticks: u8,
+    /// Until the first eviction, how many entries were used while in the window.
+    early_uses: Option<usize>,
+    /// Returns among the keys that left each way.
+    rejected: Tally,
+    displaced: Tally,
+    /// Uses against counts, among entries idle for less and for more than `mean_idle`.
+    by_idleness: [Tally; 2],
+    mean_idle: f32,
+    /// The longest idle time that the hand has seen of late.
+    longest_idle: f32,
+}
+
+impl Default for Tuner {
+    fn default() -> Self {
+        Self {
+            share: FIRST_SHARE,
+            halvings_per_tick: HALF_LIVES[0].recip(),
+            ticks: 0,
+            early_uses: Some(0),
+            rejected: Tally::default(),
+            displaced: Tally::default(),
+            by_idleness: Default::default(),
+            mean_idle: TURNOVER,
+            longest_idle: 0.0,
+        }
+    }
+}
+
+impl Tuner {
+    /// How many of `entries` belong in the window.
+    #[inline]
+    pub(super) fn window(&self, entries: usize) -> usize {
+        ((self.share * entries as f32) as usize).max(1)
+    }
+
+    /// How many ticks an entry spends in the window.
+    #[inline]
+    pub(super) fn span(&self) -> u16 {
+        (self.share * TURNOVER) as u16
+    }
+
+    /// What is left of one use after `ticks`.
+    #[inline]
+    pub(super) fn fade(&self, ticks: u16) -> f32 {
+        halve(f32::from(ticks) * self.halvings_per_tick)
+    }
+
+    #[inline]
+    pub(super) fn note_promotion(&mut self, was_used: bool) {
+        if let Some(uses) = &mut self.early_uses {
+            *uses = uses.saturating_add(was_used.into());
+        }
+    }
+
+    /// Call it before each eviction. A window that was no use while the cache filled is given up at
+    /// once, which saves a loop a whole pass.
+    #[inline]
+    pub(super) fn start(&mut self, entries: usize) {
+        if self.early_uses.take().is_some_and(|uses| uses < entries / 50) {
+            self.share = 0.0;
+        }
+    }
+
+    #[inline]
+    pub(super) fn note_exit(&mut self, exit: Exit) {
+        match exit {
+            Exit::Rejected => self.rejected.trials += 1.0,
+            Exit::Displaced => self.displaced.trials += 1.0,
+            Exit::Dropped => {}
+        }
+    }
+
+    /// A key is back `age` ticks after it left.
+    pub(super) fn note_return(&mut self, exit: Exit, age: u16) {
+        let weight = if age < SOON { 1.0 + TURNOVER / f32::from(SOON) } else { 1.0 };
+        // In a loop every entry is fresher than the key that returns, and no window would help.
+        let reach = self.longest_idle.min(TURNOVER);
+        match exit {
+            Exit::Rejected if f32::from(age + self.span()) < reach => {
+                self.rejected.successes += weight;
+            }
+            Exit::Displaced if age < TICKS_PER_TURNOVER => self.displaced.successes += weight,
+            _ => {}
+        }
+    }
+
+    /// The hand found `uses` new uses of an entry that had `count`, `age` ticks ago.
+    #[inline]
+    pub(super) fn note_passed(&mut self, count: f32, age: u16, uses: u16) {
+        let idle = f32::from(age);
+        self.longest_idle = (self.longest_idle * 0.98).max(if uses == 0 { idle } else { 0.0 });
+        if age > self.span() + BURST {
+            self.mean_idle += (idle - self.mean_idle) / 256.0;
+            let promised = count * self.fade(age);
+            let tally = &mut self.by_idleness[usize::from(idle > self.mean_idle)];
+            tally.trials += promised;
+            tally.successes += f32::from(uses);
+        }
+    }
+
+    pub(super) fn tick(&mut self) {
+        self.ticks = (self.ticks + 1) % TICKS_PER_STEP;
+        if self.ticks == 0 && self.early_uses.is_none() {
+            self.step_share();
+            self.step_half_life();
+        }
+    }
+
+    fn step_share(&mut self) {
+        let gain = self.rejected.successes / (self.rejected.trials + 1.0);
+        let loss = self.displaced.rate(0.1, 1.0) * (1.0 - RECENCY_LEAN * self.share);
+        self.share = (self.share + SHARE_STEP * lead(gain, loss)).clamp(0.0, 1.0);
+        // A step soon dates what was known of the window. Displacements can be rare.
+        self.rejected.keep(0.75);
+        self.displaced.keep(0.95);
+    }
+
+    fn step_half_life(&mut self) {
+        let [fresh, idle] = self.by_idleness;
+        let overall = (fresh.successes + idle.successes + 1.0) / (fresh.trials + idle.trials + 1.0);
+        let lead = lead(fresh.rate(overall, 5.0), idle.rate(overall, 5.0) * MEMORY_LEAN);
+        let [_, shortest, longest] = HALF_LIVES;
+        let rate = self.halvings_per_tick / (1.0 - HALF_LIFE_STEP * lead);
+        self.halvings_per_tick = rate.max(longest.recip()).min(shortest.recip());
+        self.by_idleness.iter_mut().for_each(|tally| tally.keep(0.97));
+    }
+}
+
+/// From -1 to 1, whatever the scale of the two. `other` is above zero.
+fn lead(one: f32, other: f32) -> f32 {
+    (one - other) / (one + other)
+}

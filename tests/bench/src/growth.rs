@@ -1,0 +1,80 @@
+//! What changes as a cache grows tenfold.
+
+use std::hint::black_box;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+use unstale::{Cache, row, table};
+
+use crate::{Outcome, key, memory};
+
+const BYSTANDERS: usize = 1_000;
+const SAMPLES: usize = 100_000;
+
+fn nanos_each(count: usize, work: impl FnOnce()) -> f64 {
+    let start = Instant::now();
+    work();
+    start.elapsed().as_secs_f64() * 1e9 / count as f64
+}
+
+fn hit_nanos(cache: &Cache<usize>, keys: &[String]) -> f64 {
+    let read = |key: &String| _ = black_box(cache.get(key).expect("every read is a hit"));
+    let round = |_| nanos_each(SAMPLES, || keys.iter().cycle().take(SAMPLES).for_each(read));
+    (0..25).map(round).fold(f64::INFINITY, f64::min)
+}
+
+/// How long `work` takes, and the slowest of another thread's hits meanwhile.
+fn stall(cache: &Cache<usize>, keys: &[String], work: impl FnOnce()) -> (Duration, Duration) {
+    let is_done = AtomicBool::new(false);
+    let read = |key: &String| {
+        let start = Instant::now();
+        cache.get(key).expect("every read is a hit");
+        start.elapsed()
+    };
+    std::thread::scope(|scope| {
+        let turns = keys.iter().cycle().take_while(|_| !is_done.load(Relaxed));
+        let reader = scope.spawn(|| turns.map(read).max().unwrap_or_default());
+        std::thread::sleep(Duration::from_millis(10));
+        let start = Instant::now();
+        work();
+        let took = start.elapsed();
+        is_done.store(true, Relaxed);
+        (took, reader.join().expect("the reader failed"))
+    })
+}
+
+pub fn run() -> Outcome {
+    let others: Vec<String> = (0..BYSTANDERS).map(|id| format!("shop:{id}")).collect();
+    for entries in [1_000_000, 10_000_000] {
+        let (cache, bytes) = memory::weigh(|| {
+            let cache = Cache::new(entries + BYSTANDERS);
+            (0..entries).try_for_each(|id| cache.put(&key(id), id, [row("item", id)]))?;
+            (0..).zip(&others).try_for_each(|(id, key)| cache.put(key, id, [row("shop", id)]))?;
+            Ok(cache)
+        })?;
+        println!("\nRust: {entries} entries with a row tag each");
+        println!("  {:.1} bytes an entry in all", bytes as f64 / entries as f64);
+
+        let idle = hit_nanos(&cache, &others);
+        let open = |id| {
+            let transaction = cache.begin();
+            transaction.invalidate_tags([row("item", id)]).map(|()| transaction)
+        };
+        let transactions = (0..1_000).map(open).collect::<Result<Vec<_>, _>>()?;
+        let busy = hit_nanos(&cache, &others);
+        println!("  a hit: {idle:.1} ns, and {busy:.1} ns beside 1,000 open transactions");
+        drop(transactions);
+
+        let mut rng = fastrand::Rng::with_seed(3);
+        let mut ids: Vec<usize> = (0..entries).step_by(entries / SAMPLES).collect();
+        rng.shuffle(&mut ids);
+        let invalidate = |&id: &usize| cache.invalidate_tags([row("item", id)]);
+        let nanos = nanos_each(ids.len(), || ids.iter().for_each(invalidate));
+        println!("  invalidating a row: {nanos:.0} ns");
+
+        let (took, slowest) = stall(&cache, &others, || cache.invalidate_tags([table("item")]));
+        println!("  invalidating the table: {took:.0?}; the slowest unrelated hit: {slowest:.2?}");
+        assert_eq!(cache.len(), BYSTANDERS);
+    }
+    Ok(())
+}
