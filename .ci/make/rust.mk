@@ -1,0 +1,29 @@
+# The core, the Rust crate and the simulator.
+
+.PHONY: lint-rust format-rust test-rust bench-rust soak-simulator rust
+
+lint-rust: rust .venv/ready
+	.ci/need linters
+	cargo fmt --all --check
+	cargo clippy --locked --workspace --all-targets --features unstale-simulator/sabotage \
+		-- -D warnings
+
+format-rust: rust
+	cargo fmt --all
+
+test-rust: rust
+	cargo test --locked -p unstale-core -p unstale -p unstale-conformance -p unstale-simulator \
+		-p unstale-example
+	cargo test --locked -p unstale-simulator --features sabotage --test sabotage
+
+# TRACES is the folder of recorded traces, and PARTS picks some of the benchmarks.
+TRACES ?= ../shared/data/traces
+bench-rust: rust
+	TRACES=$(TRACES) cargo run --locked --profile dist -p unstale-bench -- $(PARTS)
+
+# Each seed makes 2,000 operations.
+soak-simulator: rust
+	cargo run --locked --profile dist -p unstale-simulator -- $(or $(SEEDS),0..500000)
+
+rust:
+	@.ci/need rust
