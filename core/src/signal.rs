@@ -80,7 +80,7 @@ impl Hasher {
     }
 
     /// A key's signal, which is also its hash in the shard's index.
-    #[inline(always)]
+    #[cfg_attr(not(target_arch = "wasm32"), inline(always))]
     pub(crate) fn key(&self, key: &str) -> Signal {
         Signal::plain(self.text(key))
     }

@@ -7,6 +7,7 @@ use unstale::{Explanation, Origin};
 
 use crate::cache::{BaseCache, Call, State};
 use crate::context::{Context, Token};
+use crate::orm::Members;
 use crate::value::Stored;
 use crate::{arguments, imported, tags};
 
@@ -56,8 +57,10 @@ impl Audit {
     /// The audit of a hit, if it is picked for one.
     pub(crate) fn sample(call: &Call<'_, '_>, key: &str) -> PyResult<Option<Self>> {
         let State { engine, sampler, .. } = call.state;
-        // A turn that comes in a transaction or loader is kept for the next hit outside.
-        if !call.context.is_plain() || sampler.pass() {
+        // A turn that comes in a block or loader is kept for the next hit outside. An ORM's
+        // transaction can span a whole request, so `conclude` asks whether it spoiled the evidence.
+        let context = &call.context;
+        if context.writing_block().is_some() || context.load().is_some() || sampler.pass() {
             return Ok(None);
         }
         sampler.rearm();
@@ -84,6 +87,7 @@ impl Audit {
         let (py, state) = (fresh.py(), self.cache.get().state()?);
         let cached = self.cached.clone().into_reader(py)?;
         if !imported!(py, "unstale._likeness", "are_alike")?.call1((cached, fresh))?.is_truthy()? {
+            Members::ambient(py).report_to(self.subject.load());
             state.engine.core().dispute(&self.subject, state.engine.clock());
         }
         report_verdicts(py, state)

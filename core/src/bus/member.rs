@@ -89,7 +89,9 @@ impl<V: Value, L: Locks> Cache<V, L> {
 
     #[inline]
     pub(crate) fn member(&self) -> Option<Arc<Member>> {
-        if self.has_bus.load(Relaxed) { self.member.read().clone() } else { None }
+        // The component's interface has no bus, and is smaller for knowing it.
+        let has_bus = cfg!(not(target_arch = "wasm32")) && self.has_bus.load(Relaxed);
+        if has_bus { self.member.read().clone() } else { None }
     }
 
     /// Tells peers of a change outside any transaction.

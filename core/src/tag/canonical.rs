@@ -81,7 +81,7 @@ pub(super) fn push_table(out: &mut EcoString, name: &str) {
 pub(super) fn push_part(out: &mut EcoString, part: KeyPart<'_>) -> bool {
     out.push(SEPARATOR);
     match part {
-        KeyPart::Integer(number) => push_display(out, number),
+        KeyPart::Integer(number) => push_integer(out, number),
         KeyPart::Text(text) => push_text(out, text.trim()),
         KeyPart::Bytes(bytes) => push_text(out, &hexadecimal(bytes)),
         KeyPart::Float(number) => {
@@ -89,7 +89,7 @@ pub(super) fn push_part(out: &mut EcoString, part: KeyPart<'_>) -> bool {
             if number.abs() >= MAX_EXACT_FLOAT || whole as f64 != number {
                 return false;
             }
-            push_display(out, whole);
+            push_integer(out, whole.into());
         }
         KeyPart::Unknown => return false,
     }
@@ -120,6 +120,22 @@ fn push_folded(out: &mut EcoString, letter: char) {
         // The standard library's two case tables would be a sixth of the Wasm component.
         _ => out.push_str(&UniCase::unicode(letter.encode_utf8(&mut [0; 4])).to_folded_case()),
     }
+}
+
+/// By long division: most keys are integers, and 128-bit arithmetic is slow, and large in Wasm.
+fn push_integer(out: &mut EcoString, number: i128) {
+    let (mut text, mut start) = ([b'-'; 40], 40);
+    let mut limbs = [96, 64, 32, 0].map(|shift| (number.unsigned_abs() >> shift) as u32);
+    while start == text.len() || limbs != [0; 4] {
+        let mut remainder = 0;
+        for limb in &mut limbs {
+            let dividend = remainder << 32 | u64::from(*limb);
+            (*limb, remainder) = ((dividend / 10) as u32, dividend % 10);
+        }
+        start -= 1;
+        text[start] = b'0' + remainder as u8;
+    }
+    text[start - usize::from(number < 0)..].iter().for_each(|&digit| out.push(digit.into()));
 }
 
 fn push_display(out: &mut EcoString, value: impl core::fmt::Display) {

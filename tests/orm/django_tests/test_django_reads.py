@@ -161,6 +161,21 @@ def test_audit_raises_no_alarm_over_a_queryset(sqlite):
     assert (cache.stats().hits, cache.stats().mismatches) == (2, 0)
 
 
+def test_audit_in_a_transaction_counts_until_it_writes(db):
+    cache = Cache(verify=1)
+    price = cache.cached()(lambda item_id: Item.objects.get(pk=item_id).cents)
+    assert price(1) == 100
+    cache.put(price.explain(1).key, 100)  # now it lacks its tag
+    with transaction.atomic():
+        Item.objects.filter(pk=1).update(cents=7)
+        price(1)
+    assert cache.stats().mismatches == 0
+    with transaction.atomic():
+        assert Item.objects.exists()
+        price(1)
+    assert (cache.stats().mismatches, price(1)) == (1, 7)
+
+
 def test_lazy_queryset_on_an_event_loop_is_not_stored(db):
     cache = Cache(copy=False)
 

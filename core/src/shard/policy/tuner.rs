@@ -56,6 +56,8 @@ pub(super) struct Tuner {
     /// Returns among the keys that left each way.
     rejected: Tally,
     displaced: Tally,
+    /// Whether a rejected key has returned since the last step.
+    has_regret: bool,
     /// Uses against counts, among entries idle for less and for more than `mean_idle`.
     by_idleness: [Tally; 2],
     mean_idle: f32,
@@ -72,6 +74,7 @@ impl Default for Tuner {
             early_uses: Some(0),
             rejected: Tally::default(),
             displaced: Tally::default(),
+            has_regret: false,
             by_idleness: Default::default(),
             mean_idle: TURNOVER,
             longest_idle: 0.0,
@@ -131,6 +134,7 @@ impl Tuner {
         match exit {
             Exit::Rejected if f32::from(age + self.span()) < reach => {
                 self.rejected.successes += weight;
+                self.has_regret = true;
             }
             Exit::Displaced if age < TICKS_PER_TURNOVER => self.displaced.successes += weight,
             _ => {}
@@ -162,7 +166,9 @@ impl Tuner {
     fn step_share(&mut self) {
         let gain = self.rejected.successes / (self.rejected.trials + 1.0);
         let loss = self.displaced.rate(0.1, 1.0) * (1.0 - RECENCY_LEAN * self.share);
-        self.share = (self.share + SHARE_STEP * lead(gain, loss)).clamp(0.0, 1.0);
+        // Old regrets would go on widening the window into a scan.
+        let limit = f32::from(core::mem::take(&mut self.has_regret));
+        self.share = (self.share + SHARE_STEP * lead(gain, loss).min(limit)).clamp(0.0, 1.0);
         // A step soon dates what was known of the window. Displacements can be rare.
         self.rejected.keep(0.75);
         self.displaced.keep(0.95);
