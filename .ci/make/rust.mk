@@ -2,11 +2,14 @@
 
 .PHONY: lint-rust format-rust test-rust bench-rust soak-simulator rust
 
+# The generator is linted in the build that the tests need, which saves minutes of checking uniffi.
 lint-rust: rust .venv/ready
 	.ci/need linters
 	cargo fmt --all --check
-	cargo clippy --locked --workspace --all-targets --features unstale-simulator/sabotage \
-		-- -D warnings
+	cargo clippy --locked --workspace --exclude unstale-bindgen --all-targets \
+		--features unstale-simulator/sabotage -- -D warnings
+	RUSTC_WORKSPACE_WRAPPER=clippy-driver CLIPPY_ARGS=-Dwarnings \
+		cargo build --locked -p unstale-bindgen -p unstale-uniffi --bin unstale-bindgen
 
 format-rust: rust
 	cargo fmt --all

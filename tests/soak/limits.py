@@ -1,4 +1,4 @@
-"""Goes up to and past each stated limit, each in a process with capped memory and processor time."""
+"""Goes up to and past each stated limit, in processes with capped memory and processor time."""
 
 import contextlib
 import json

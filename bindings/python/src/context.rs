@@ -153,10 +153,6 @@ impl<'py> Context<'py> {
         }
     }
 
-    pub(crate) fn is_plain(&self) -> bool {
-        self.writing_block().is_none() && self.load.is_none() && self.members.is_empty()
-    }
-
     pub(crate) fn load(&self) -> Option<&Load> {
         self.load.as_ref()
     }

@@ -104,12 +104,19 @@ fn loop_larger_than_the_cache_keeps_what_fits() {
 }
 
 #[test]
+fn pure_recency_hits_as_least_recently_used_would() {
+    let rig = Rig::with(Config { max_entries: 1_000, ..Config::default() });
+    let ratio = hit_ratio(&rig, "recency", pure_recency(60_000));
+    assert!(ratio > 49.3, "{ratio}%, where the best is 49.6%");
+}
+
+#[test]
 fn policy_follows_traffic_between_recency_and_a_loop() {
     let rig = Rig::with(Config { max_entries: 1_000, ..Config::default() });
     let looping = || (0..1_250).cycle().take(25_000);
     for round in ["first", "second"] {
         let recency = hit_ratio(&rig, round, pure_recency(30_000));
-        assert!(recency > 45.0, "{round} recency: {recency}%");
+        assert!(recency > 44.0, "{round} recency: {recency}%");
         hit_ratio(&rig, &format!("{round} loop"), looping());
         let settled = hit_ratio(&rig, &format!("{round} loop"), looping());
         assert!(settled > 76.0, "{round} loop: {settled}%, where the best is 80%");

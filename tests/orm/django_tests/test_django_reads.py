@@ -162,18 +162,18 @@ def test_audit_raises_no_alarm_over_a_queryset(sqlite):
 
 
 def test_audit_in_a_transaction_counts_until_it_writes(db):
+    def price():
+        return cache.get_or_load("untagged", lambda: Item.objects.get(pk=1).cents)
+
     cache = Cache(verify=1)
-    price = cache.cached()(lambda item_id: Item.objects.get(pk=item_id).cents)
-    assert price(1) == 100
-    cache.put(price.explain(1).key, 100)  # now it lacks its tag
+    cache.put("untagged", 100)
     with transaction.atomic():
         Item.objects.filter(pk=1).update(cents=7)
-        price(1)
-    assert cache.stats().mismatches == 0
+        assert (price(), cache.stats().mismatches) == (100, 0)
     with transaction.atomic():
         assert Item.objects.exists()
-        price(1)
-    assert (cache.stats().mismatches, price(1)) == (1, 7)
+        assert (price(), cache.stats().mismatches) == (100, 1)
+    assert price() == 7
 
 
 def test_lazy_queryset_on_an_event_loop_is_not_stored(db):

@@ -17,9 +17,9 @@ mod uses;
 use super::Id;
 use ghosts::Ghosts;
 use queues::{Queue, Queues};
-use tuner::Tuner;
+use tuner::{FIRST_SAMPLE, Tuner};
 pub(super) use uses::Uses;
-use uses::{TICKS_PER_TURNOVER, Tick};
+use uses::{MAX_USES, TICKS_PER_TURNOVER, Tick};
 
 /// The entries that the hand passes for each eviction: always, before one of them goes, and while
 /// all that it has seen were used within the window's span.
@@ -74,6 +74,7 @@ impl Policy {
 
     fn advance(&mut self) {
         let turnover = self.queues.total().max(TICKS_PER_TURNOVER.into());
+        self.tuner.note_admission();
         self.admissions += usize::from(TICKS_PER_TURNOVER);
         if self.admissions >= turnover {
             self.admissions %= turnover;
@@ -100,8 +101,16 @@ impl Policy {
         if self.queues.total() <= usize::from(spared.is_some()) {
             return None;
         }
+        if !self.ghosts.is_kept() {
+            let (mut reused, mut hot) = (0, 0);
+            for id in self.queues.walk(Queue::Main).take(FIRST_SAMPLE) {
+                let (new, _) = uses(id).get();
+                reused += usize::from(new > 0 || self.queues.count(id).0 > 1.0);
+                hot += usize::from(new == MAX_USES);
+            }
+            self.tuner.start(reused, hot);
+        }
         self.ghosts.fit(self.queues.total());
-        self.tuner.start(self.queues.total());
         loop {
             let is_due = self.queues.len(Queue::Window) > self.window();
             let newcomer = self.queues.oldest(Queue::Window).filter(|_| is_due);
@@ -142,7 +151,7 @@ impl Policy {
                 break;
             }
             let next = self.queues.newer(weakest)?;
-            let (count, since) = self.queues.node(next).count();
+            let (count, since) = self.queues.count(next);
             self.tuner.note_passed(count, self.now.since(since), uses(next).get().0);
             let rival = worth(self, next);
             if rival < least {
@@ -157,7 +166,6 @@ impl Policy {
 
     fn promote<'a>(&mut self, uses: &impl Fn(Id) -> &'a Uses) {
         if let Some(id) = self.queues.oldest(Queue::Window) {
-            self.tuner.note_promotion(uses(id).get().0 > 0);
             self.settle(id, uses(id));
             self.queues.requeue(id);
         }
@@ -179,10 +187,13 @@ impl Policy {
     /// ago that was.
     fn settle(&mut self, id: Id, uses: &Uses) -> (f32, u16) {
         let node = self.queues.node(id);
-        let ((mut count, since), (new, mut last)) = (node.count(), uses.get());
+        let ((mut count, since), (mut new, mut last)) = (node.count(), uses.get());
         if new > 0 {
-            // A burst just after a load says little about the long run.
-            let new = if node.queue == Queue::Window { 1 } else { new };
+            if node.queue == Queue::Window {
+                self.tuner.note_use_in_window();
+                // A burst just after a load says little about the long run.
+                new = 1;
+            }
             count = count * self.tuner.fade(last.since(since)) + f32::from(new);
         } else if self.now.since(last) > Tick::AGES {
             (count, last) = (0.0, self.now.before(Tick::AGES));
@@ -200,6 +211,6 @@ impl Policy {
 
     /// Every queued entry, by walking the queues.
     pub(super) fn queued(&self) -> impl Iterator<Item = Id> {
-        self.queues.walk()
+        self.queues.walk(Queue::Window).chain(self.queues.walk(Queue::Main))
     }
 }

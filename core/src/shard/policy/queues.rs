@@ -112,10 +112,13 @@ impl Queues {
         self.len(Queue::Window) + self.len(Queue::Main)
     }
 
-    /// It stops one past each queue's length, so that a broken link cannot make it endless.
-    pub(super) fn walk(&self) -> impl Iterator<Item = Id> {
-        self.ends.iter().flat_map(|ends| {
-            core::iter::successors(ends.oldest, |&id| self.newer(id)).take(ends.len + 1)
-        })
+    #[inline]
+    pub(super) fn count(&self, id: Id) -> (f32, Tick) {
+        self.nodes[id.index()].count()
+    }
+
+    /// From the oldest. It stops one past the length, so that a broken link cannot make it endless.
+    pub(super) fn walk(&self, queue: Queue) -> impl Iterator<Item = Id> {
+        core::iter::successors(self.oldest(queue), |&id| self.newer(id)).take(self.len(queue) + 1)
     }
 }

@@ -10,6 +10,7 @@ use super::uses::{TICKS_PER_TURNOVER, halve};
 const TURNOVER: f32 = TICKS_PER_TURNOVER as f32;
 const TICKS_PER_STEP: u8 = 4;
 
+pub(super) const FIRST_SAMPLE: usize = 128;
 /// The window's share of the entries at first. It is near the best for most recorded traffic.
 const FIRST_SHARE: f32 = 0.2;
 /// The window can cross its whole range in two turnovers.
@@ -46,18 +47,27 @@ impl Tally {
     }
 }
 
+/// What has happened since the last step.
+#[derive(Default)]
+struct News {
+    admissions: usize,
+    used_in_window: usize,
+    /// Evicted keys that came back.
+    returns: usize,
+    /// Whether a wider window would have kept one of them.
+    has_regret: bool,
+}
+
 pub(super) struct Tuner {
     share: f32,
     /// The reciprocal of the half-life.
     halvings_per_tick: f32,
     ticks: u8,
-    /// Until the first eviction, how many entries were used while in the window.
-    early_uses: Option<usize>,
+    has_started: bool,
     /// Returns among the keys that left each way.
     rejected: Tally,
     displaced: Tally,
-    /// Whether a rejected key has returned since the last step.
-    has_regret: bool,
+    news: News,
     /// Uses against counts, among entries idle for less and for more than `mean_idle`.
     by_idleness: [Tally; 2],
     mean_idle: f32,
@@ -71,10 +81,10 @@ impl Default for Tuner {
             share: FIRST_SHARE,
             halvings_per_tick: HALF_LIVES[0].recip(),
             ticks: 0,
-            early_uses: Some(0),
+            has_started: false,
             rejected: Tally::default(),
             displaced: Tally::default(),
-            has_regret: false,
+            news: News::default(),
             by_idleness: Default::default(),
             mean_idle: TURNOVER,
             longest_idle: 0.0,
@@ -101,20 +111,25 @@ impl Tuner {
         halve(f32::from(ticks) * self.halvings_per_tick)
     }
 
-    #[inline]
-    pub(super) fn note_promotion(&mut self, was_used: bool) {
-        if let Some(uses) = &mut self.early_uses {
-            *uses = uses.saturating_add(was_used.into());
+    /// Call it at the first eviction, with how many of the `FIRST_SAMPLE` oldest entries have been
+    /// used again, and how many of those often. The two extremes then need no learning.
+    pub(super) fn start(&mut self, reused: usize, hot: usize) {
+        self.has_started = true;
+        if reused <= FIRST_SAMPLE / 50 {
+            self.share = 0.0;
+        } else if reused > FIRST_SAMPLE / 4 && hot * 10 < reused {
+            self.share = 0.9;
         }
     }
 
-    /// Call it before each eviction. A window that was no use while the cache filled is given up at
-    /// once, which saves a loop a whole pass.
     #[inline]
-    pub(super) fn start(&mut self, entries: usize) {
-        if self.early_uses.take().is_some_and(|uses| uses < entries / 50) {
-            self.share = 0.0;
-        }
+    pub(super) fn note_admission(&mut self) {
+        self.news.admissions += 1;
+    }
+
+    #[inline]
+    pub(super) fn note_use_in_window(&mut self) {
+        self.news.used_in_window += 1;
     }
 
     #[inline]
@@ -128,13 +143,14 @@ impl Tuner {
 
     /// A key is back `age` ticks after it left.
     pub(super) fn note_return(&mut self, exit: Exit, age: u16) {
+        self.news.returns += usize::from(exit != Exit::Dropped);
         let weight = if age < SOON { 1.0 + TURNOVER / f32::from(SOON) } else { 1.0 };
         // In a loop every entry is fresher than the key that returns, and no window would help.
         let reach = self.longest_idle.min(TURNOVER);
         match exit {
             Exit::Rejected if f32::from(age + self.span()) < reach => {
                 self.rejected.successes += weight;
-                self.has_regret = true;
+                self.news.has_regret = true;
             }
             Exit::Displaced if age < TICKS_PER_TURNOVER => self.displaced.successes += weight,
             _ => {}
@@ -157,7 +173,9 @@ impl Tuner {
 
     pub(super) fn tick(&mut self) {
         self.ticks = (self.ticks + 1) % TICKS_PER_STEP;
-        if self.ticks == 0 && self.early_uses.is_none() {
+        if !self.has_started {
+            self.news = News::default();
+        } else if self.ticks == 0 {
             self.step_share();
             self.step_half_life();
         }
@@ -166,9 +184,15 @@ impl Tuner {
     fn step_share(&mut self) {
         let gain = self.rejected.successes / (self.rejected.trials + 1.0);
         let loss = self.displaced.rate(0.1, 1.0) * (1.0 - RECENCY_LEAN * self.share);
+        let news = core::mem::take(&mut self.news);
         // Old regrets would go on widening the window into a scan.
-        let limit = f32::from(core::mem::take(&mut self.has_regret));
-        self.share = (self.share + SHARE_STEP * lead(gain, loss).min(limit)).clamp(0.0, 1.0);
+        let most = f32::from(news.has_regret);
+        // A busy window that loses nothing is left alone, or it would shrink until it did.
+        let is_content =
+            news.returns < 3 + news.admissions / 100 && news.used_in_window >= news.admissions / 4;
+        let least = if is_content { 0.0 } else { -1.0 };
+        let step = SHARE_STEP * lead(gain, loss).max(least).min(most);
+        self.share = (self.share + step).clamp(0.0, 1.0);
         // A step soon dates what was known of the window. Displacements can be rare.
         self.rejected.keep(0.75);
         self.displaced.keep(0.95);

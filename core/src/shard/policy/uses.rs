@@ -5,7 +5,7 @@ use core::sync::atomic::{AtomicU16, Ordering::Relaxed};
 /// A *turnover* is as many admissions as the shard has entries.
 pub(super) const TICKS_PER_TURNOVER: u16 = 64;
 /// The low bits of a stamp count uses.
-const MAX_USES: u16 = 0b11;
+pub(super) const MAX_USES: u16 = 0b11;
 const TICK: u16 = MAX_USES + 1;
 
 /// A moment, counted in admissions. It wraps, and its low bits are clear to make room for uses.
