@@ -207,6 +207,8 @@ impl<V: Value, L: Locks> Cache<V, L> {
                 rest = self.edit(cell, |shard| self.sweep(shard, rest, echo, garbage));
                 if !rest.is_empty() {
                     cell.shard.give_way();
+                    // Growing it can take milliseconds, which must not be under the lock.
+                    garbage.values.reserve(BATCH);
                 }
             }
         }

@@ -75,6 +75,10 @@ pub fn run() -> Outcome {
         let (took, slowest) = stall(&cache, &others, || cache.invalidate_tags([table("item")]));
         println!("  invalidating the table: {took:.0?}; the slowest unrelated hit: {slowest:.2?}");
         assert_eq!(cache.len(), BYSTANDERS);
+
+        let spin = |start: Instant| while start.elapsed() < took {};
+        let (_, slowest) = stall(&cache, &others, || spin(Instant::now()));
+        println!("  the slowest hit beside a thread that only spins for as long: {slowest:.2?}");
     }
     Ok(())
 }
