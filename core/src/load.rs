@@ -180,13 +180,9 @@ impl<L: Locks> Load<L> {
     /// Records that the loader may have read on the connection of `transaction`, which is not the
     /// one that it runs in, and which stages something for every write (rules 4 and 5).
     pub fn note_connection(&self, transaction: &Transaction<L>) {
-        match transaction.ticket_stamp() {
-            Ok(began) if transaction.may_fill(Writes::None) => {
-                if transaction.is_snapshot() {
-                    self.update(|sources| sources.stamp = sources.stamp.earliest(began));
-                }
-            }
-            _ => self.spoil(Refusal::Transaction),
+        match transaction.backdate(self.ticket().stamp).filter(|_| transaction.is_open()) {
+            Some(began) => self.update(|sources| sources.stamp = sources.stamp.earliest(began)),
+            None => self.spoil(Refusal::Transaction),
         }
     }
 

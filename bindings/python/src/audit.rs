@@ -87,7 +87,7 @@ impl Audit {
         let (py, state) = (fresh.py(), self.cache.get().state()?);
         let cached = self.cached.clone().into_reader(py)?;
         if !imported!(py, "unstale._likeness", "are_alike")?.call1((cached, fresh))?.is_truthy()? {
-            Members::ambient(py).report_to(self.subject.load());
+            Members::ambient(py).sessions.report_to(self.subject.load());
             state.engine.core().dispute(&self.subject, state.engine.clock());
         }
         report_verdicts(py, state)

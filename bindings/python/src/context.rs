@@ -7,7 +7,7 @@ use pyo3::prelude::*;
 use pyo3::types::PyTuple;
 use pyo3::{PyTraverseError, PyVisit, ffi, intern};
 use unstale::Writes;
-use unstale::raw::{CoreTransaction, Load, Scope};
+use unstale::raw::{CoreTransaction, Load, Scope, Sessions};
 
 use crate::block::Block;
 use crate::cache::BaseCache;
@@ -155,6 +155,10 @@ impl<'py> Context<'py> {
 
     pub(crate) fn load(&self) -> Option<&Load> {
         self.load.as_ref()
+    }
+
+    pub(crate) fn sessions(&self) -> &Sessions {
+        &self.members.sessions
     }
 
     pub(crate) fn writing_block(&self) -> Option<&Bound<'py, Block>> {

@@ -93,9 +93,7 @@ impl<'py> Call<'_, 'py> {
         caller: &Caller,
     ) -> PyResult<Turn<Stored>> {
         let current = self.renewed()?;
-        // An ORM's transaction can hold a lock or a connection that another's load is waiting for.
-        let is_alone = miss == Miss::Absent && !current.context.members.is_empty();
-        let miss = if is_alone { Miss::Staged } else { miss };
+        let miss = current.context.sessions().unshared(miss);
         self.state.engine.after_miss(key, tags, miss, current.context.scope()?, caller).or_raise()
     }
 
@@ -112,7 +110,7 @@ impl<'py> Call<'_, 'py> {
             let token = self.context.enter_load(self.cache, loading.load())?;
             let item = item();
             token.reset(self.py());
-            Members::ambient(self.py()).report_to(loading.load());
+            Members::ambient(self.py()).sessions.report_to(loading.load());
             item?
         } else {
             item()?

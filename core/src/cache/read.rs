@@ -75,7 +75,7 @@ impl<V: Value, L: Locks> Cache<V, L> {
         self.read_scoped(key, scope, false, clock)
     }
 
-    fn read_scoped(
+    pub(crate) fn read_scoped(
         &self,
         key: &str,
         scope: Scope<'_, L>,

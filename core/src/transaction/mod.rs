@@ -181,11 +181,6 @@ impl<L: Locks> Transaction<L> {
         self.shared.state.read().has_staged
     }
 
-    /// Whether it is taken to read from one snapshot.
-    pub fn is_snapshot(&self) -> bool {
-        self.shared.state.read().snapshot
-    }
-
     /// Corrects [`TransactionOptions::snapshot`], for an adapter that asks only after [`Miss::Newer`].
     pub fn set_snapshot(&self, snapshot: bool) {
         self.shared.state.write().snapshot = snapshot;
@@ -345,8 +340,19 @@ impl<L: Locks> Transaction<L> {
         Ok(self.lineage().fold(self.shared.began, |oldest, shared| oldest.earliest(shared.began)))
     }
 
+    /// What `ticket` is worth for a read on its connection, if it stages something for every write:
+    /// nothing once it has, and no more than its snapshot (rules 4 and 5).
+    pub(crate) fn backdate(&self, ticket: Stamp) -> Option<Stamp> {
+        self.lineage().try_fold(ticket, |ticket, Shared { began, options, state, .. }| {
+            let state = state.read();
+            let is_dirty = state.has_staged && Rule::NoFillAfterWrite.holds();
+            let ticket = if state.snapshot { ticket.earliest(*began) } else { ticket };
+            (!is_dirty && !options.joined).then_some(ticket)
+        })
+    }
+
     /// Whether what it has read so far is certainly committed data (rules 4 and 5).
-    pub fn may_fill(&self, writes: Writes) -> bool {
+    pub(crate) fn may_fill(&self, writes: Writes) -> bool {
         self.lineage().all(|Shared { options, state, .. }| {
             let state = state.read();
             let is_clean = !state.has_staged && (options.read_only || writes == Writes::None);

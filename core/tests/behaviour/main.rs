@@ -10,6 +10,7 @@ mod loads;
 mod own_puts;
 mod permits;
 mod savepoints;
+mod sessions;
 mod settling;
 mod support;
 mod tags;

@@ -59,6 +59,14 @@ def test_transaction_that_has_only_read_fills(db, cache, price):
         assert not cache.fill("dirty", price(2), ticket)
 
 
+def test_ticket_does_not_outlive_a_write_that_was_undone(db, cache, price):
+    with undone():
+        ticket = cache.ticket()
+        set_price(5)
+        dirty = price(1)
+    assert not cache.fill("dirty", dirty, ticket)
+
+
 def test_savepoints(db, cache, price):
     price(1), price(2), price(3)
     with transaction.atomic():

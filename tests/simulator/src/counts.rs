@@ -35,6 +35,8 @@ counts! {
     snapshot_hits,
     /// Those of them on an entry that was built from others.
     derived_hits,
+    /// Reads that were served in several transactions at once.
+    session_hits,
     /// Times that a lent value could have been served on its permit.
     permitted_hits,
     /// Reads that were served their own transaction's put.
@@ -49,6 +51,8 @@ counts! {
     transaction_fills,
     /// Those of them that were filled by hand from a ticket.
     batch_fills,
+    /// Those of them that were read in transactions which the call did not name.
+    session_fills,
     /// Loaded values that were refused.
     rejected_fills,
     /// Those of them that were refused because of a replica.

@@ -10,6 +10,7 @@ mod loads;
 mod oracle;
 mod reads;
 mod schema;
+mod sessions;
 mod settings;
 mod transactions;
 mod world;

@@ -237,7 +237,7 @@ impl World {
         Ok(())
     }
 
-    fn filled(
+    pub(crate) fn filled(
         &mut self,
         cache: usize,
         value: Value,
@@ -267,7 +267,7 @@ impl World {
     }
 
     /// Reads rows on the transaction's connection while it has one, and otherwise from a replica.
-    fn query(&mut self, rows: Rows, writer: Option<WriterId>) -> Reading {
+    pub(crate) fn query(&mut self, rows: Rows, writer: Option<WriterId>) -> Reading {
         let connected =
             self.writers.iter_mut().find(|open| Some(open.id) == writer && open.is_connected());
         let state: State = match connected {

@@ -67,7 +67,7 @@ impl World {
         Scope { transaction: named.and_then(|writer| writer.transaction.as_ref()), load }
     }
 
-    fn judge(
+    pub(crate) fn judge(
         &mut self,
         cache: usize,
         view: ViewId,

@@ -13,6 +13,7 @@ use crate::schema::{CACHES, ROWS, Row, VIEWS, ViewId};
 pub(crate) enum Actor {
     Reader,
     Load,
+    Sessions,
     Transaction,
     OutsideWriter,
     Feed,
@@ -75,6 +76,7 @@ impl Settings {
         let weights = vec![
             (Actor::Reader, pick(rng, &[10, 40])),
             (Actor::Load, pick(rng, &[60, 150, 300])),
+            (Actor::Sessions, pick(rng, &[0, 20, 80])),
             (Actor::Transaction, pick(rng, &[20, 60, 200])),
             (Actor::OutsideWriter, has_feed * pick(rng, &[0, 4, 16])),
             (Actor::Feed, has_feed * pick(rng, &[30, 120, 300])),

@@ -67,7 +67,7 @@ pub(crate) struct Writer {
     staged: Vec<(usize, Staged)>,
     savepoints: Vec<Savepoint>,
     /// Rows that it has written and has yet to declare.
-    undeclared: Rows,
+    pub(crate) undeclared: Rows,
     /// Rows that its triggers wrote, which it never declares.
     cascaded: Rows,
     /// When its grace period ends, if it was abandoned.

@@ -17,6 +17,7 @@ use crate::oracle::{Checked, Oracle, Reading, Value, ensure};
 use crate::schema::{
     self, CACHES, Change, KEYED_ROW, NAMED_ROW, PLAIN_VIEWS, Row, Rows, VIEWS, ViewId,
 };
+use crate::sessions::Errand;
 use crate::settings::{Actor, Settings, below, one_in, pick};
 use crate::transactions::Writer;
 
@@ -46,6 +47,7 @@ pub(crate) struct World {
     pub(crate) oracle: Oracle,
     pub(crate) feed: Option<Feed>,
     pub(crate) jobs: Vec<Job>,
+    pub(crate) errand: Option<Errand>,
     pub(crate) writers: Vec<Writer>,
     pub(crate) last_writer: u32,
     pub(crate) counts: Counts,
@@ -67,6 +69,7 @@ impl World {
             database: Database::new(),
             oracle: Oracle::default(),
             jobs: Vec::new(),
+            errand: None,
             writers: Vec::new(),
             last_writer: 0,
             counts: Counts::default(),
@@ -98,6 +101,7 @@ impl World {
         match self.settings.next_actor(&mut self.rng) {
             Actor::Reader => self.read_everything()?,
             Actor::Load => self.step_load()?,
+            Actor::Sessions => self.step_sessions()?,
             Actor::Transaction => self.step_transaction()?,
             Actor::OutsideWriter => self.step_outside_writer()?,
             Actor::Feed => return Ok(self.step_feed()),

@@ -7,13 +7,12 @@ use pyo3::intern;
 use pyo3::prelude::*;
 use smallvec::SmallVec;
 use unstale::raw::CoreTransaction;
-use unstale::raw::core::{Changes, Item, Miss, PredicateFailed, limits};
+use unstale::raw::core::{Changes, Item, Miss, PredicateFailed, PutOwner, limits};
 
 use super::{BaseCache, State};
 use crate::block::Block;
 use crate::context::Context;
 use crate::errors::OrRaise;
-use crate::orm::Owner;
 use crate::read_through::AsyncRead;
 use crate::value::Stored;
 use crate::{arguments, imported, tags};
@@ -50,8 +49,10 @@ impl<'a, 'py> Call<'a, 'py> {
 
     /// Reads `key`, or with `is_use` false only peeks at it.
     pub(crate) fn read(&self, key: &str, is_use: bool) -> PyResult<Result<Stored, Miss>> {
-        let engine = &self.state.engine;
-        let read = || self.context.members.read(engine, key, self.context.scope()?, is_use);
+        let (engine, sessions) = (&self.state.engine, self.context.sessions());
+        let is_same = |one: &Stored, other: &Stored| one.object.is(&other.object);
+        let read =
+            || engine.read_among(key, self.context.scope()?, sessions, is_use, is_same).or_raise();
         let found = read()?;
         // The isolation level costs a query, so it is asked for only when it decides a read.
         if let (Err(Miss::Newer), Some(session), Some(block)) =
@@ -123,10 +124,10 @@ impl<'a, 'py> Call<'a, 'py> {
     /// Each transaction whose commit an invalidation may be about, and `None` to apply it now.
     fn invalidation_targets(&self) -> PyResult<SmallVec<[Option<CoreTransaction>; 2]>> {
         let (block, members) = (self.context.writing_block(), &self.context.members);
-        let blocks = block.into_iter().chain(members.blocks());
+        let blocks = block.into_iter().chain(&members.blocks);
         let staging = blocks.map(|block| block.get().staging(self.cache).map(Some));
-        let now = (block.is_none() && !members.defers_invalidations()).then_some(Ok(None));
-        staging.chain(now).collect()
+        let now = block.is_none() && !members.sessions.defer_invalidations();
+        staging.chain(now.then_some(Ok(None))).collect()
     }
 
     pub(crate) fn put(
@@ -138,18 +139,18 @@ impl<'a, 'py> Call<'a, 'py> {
     ) -> PyResult<()> {
         let (key, tags) = (arguments::key(key)?, tags::dependencies(tags)?);
         let item = self.item(&key, value, &tags, arguments::ttl(ttl)?)?;
-        let transaction = match self.context.members.owner_of_put(self.context.writing_block()) {
-            Owner::Nobody => None,
-            Owner::One(block) => {
-                block.get().note_put();
-                Some(block.get().staging(self.cache)?)
-            }
-            Owner::Unclear => {
+        let named = self.context.writing_block();
+        let owner = match self.context.sessions().owner_of_put(named.is_some()) {
+            PutOwner::Named => named,
+            PutOwner::Session(position) => Some(&self.context.members.blocks[position]),
+            PutOwner::Unclear => {
                 let mut changes = Changes::new();
                 changes.push_key(&key);
                 return self.invalidate(&changes);
             }
         };
+        let owner = owner.map(Bound::get).inspect(|block| block.note_put());
+        let transaction = owner.map(|block| block.staging(self.cache)).transpose()?;
         self.state.engine.put(&key, item, transaction.as_ref()).or_raise()
     }
 

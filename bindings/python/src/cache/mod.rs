@@ -8,7 +8,7 @@ use pyo3::prelude::*;
 use pyo3::types::{PyDict, PyTuple};
 use pyo3::{PyTraverseError, PyVisit};
 use unstale::raw::core::{Changes, Config, FeedOptions, Miss, TransactionOptions, limits};
-use unstale::raw::{Clock, Engine, Settings};
+use unstale::raw::{Clock, Engine, Sessions, Settings};
 
 pub(crate) use call::Call;
 
@@ -31,7 +31,11 @@ pub(crate) struct State {
 
 /// Proof of when a read of the database began. One ticket serves many fills.
 #[pyclass(frozen, module = "unstale")]
-pub(crate) struct Ticket(unstale::raw::Ticket);
+pub(crate) struct Ticket {
+    core: unstale::raw::Ticket,
+    /// Those that it was taken in, which may have ended by the time of a fill.
+    sessions: Sessions,
+}
 
 /// The methods of `Cache` that are native.
 #[pyclass(frozen, subclass, module = "unstale._native")]
@@ -145,8 +149,8 @@ impl BaseCache {
     /// Takes a ticket for `fill`. Call it before reading the database.
     fn ticket(this: &Bound<'_, Self>) -> PyResult<Ticket> {
         let call = Call::new(this, None)?;
-        let scope = call.context.members.ticket_scope(call.context.scope()?);
-        call.state.engine.ticket(scope).map(Ticket).or_raise()
+        let core = call.state.engine.ticket(call.context.scope()?).or_raise()?;
+        Ok(Ticket { core, sessions: call.context.members.sessions })
     }
 
     /// Stores a value that was read after `ticket` was taken. False if it may be stale or dirty.
@@ -162,11 +166,13 @@ impl BaseCache {
         let (call, key, tags) =
             (Call::new(this, None)?, arguments::key(key)?, tags::dependencies(tags)?);
         let item = call.item(&key, value, &tags, arguments::ttl(ttl)?)?;
-        if !call.context.members.admit_fill(call.context.scope()?) {
+        let ticket = ticket.core.endorsed_by(&ticket.sessions);
+        let Some(ticket) = ticket.and_then(|ticket| ticket.endorsed_by(call.context.sessions()))
+        else {
             return Ok(false);
-        }
-        let writes = context::ask_writes(call.context.session(), ticket.0.hinges_on_writes())?;
-        call.state.engine.fill(&key, item, &ticket.0, writes, call.context.scope()?).or_raise()
+        };
+        let writes = context::ask_writes(call.context.session(), ticket.hinges_on_writes())?;
+        call.state.engine.fill(&key, item, &ticket, writes, call.context.scope()?).or_raise()
     }
 
     /// Stores a value. In a transaction it waits for the commit; outside one you vouch for it.

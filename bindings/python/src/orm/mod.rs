@@ -11,7 +11,7 @@ use pyo3::prelude::*;
 use pyo3::sync::PyOnceLock;
 use pyo3::types::{PyDict, PyTuple};
 
-pub(crate) use members::{Members, Owner};
+pub(crate) use members::Members;
 pub(crate) use reading::Reading;
 
 use crate::{context, imported};

@@ -14,8 +14,8 @@ use super::outlet::Publisher;
 use super::subscriber::Subscription;
 use super::sync::random_seed;
 use super::{
-    Barrier, Caller, Clock, CoreCache, CoreTransaction, Load, Owner, Scope, Subscriber, Threads,
-    Waiter,
+    Barrier, Caller, Clock, CoreCache, CoreTransaction, Load, Owner, Scope, Sessions, Subscriber,
+    Threads, Waiter,
 };
 use crate::Feed;
 
@@ -116,6 +116,12 @@ impl Ticket {
     pub fn hinges_on_writes(&self) -> bool {
         self.process.is_current() && self.core.hinges_on_writes()
     }
+
+    /// See [`Sessions::endorse`]. A forked child must not touch its parent's transactions.
+    pub fn endorsed_by(&self, sessions: &Sessions) -> Option<Self> {
+        let core = self.process.is_current().then(|| sessions.endorse(&self.core))??;
+        Some(Self { core, process: self.process })
+    }
 }
 
 impl<V: Value> Engine<V> {
@@ -165,6 +171,19 @@ impl<V: Value> Engine<V> {
     /// See [`CoreCache::peek`].
     pub fn peek(&self, key: &str, scope: Scope<'_>) -> Result<Result<V, Miss>, Error> {
         Ok(self.core().peek(key, scope, self.clock())?.inspect_err(|&miss| self.note_miss(miss)))
+    }
+
+    /// See [`CoreCache::read_among`].
+    pub fn read_among(
+        &self,
+        key: &str,
+        scope: Scope<'_>,
+        sessions: &Sessions,
+        is_use: bool,
+        is_same: impl Fn(&V, &V) -> bool,
+    ) -> Result<Result<V, Miss>, Error> {
+        let found = self.core().read_among(key, scope, sessions, is_use, is_same, self.clock())?;
+        Ok(found.inspect_err(|&miss| self.note_miss(miss)))
     }
 
     /// A forked child connects its feeds when it first misses them.

@@ -40,5 +40,7 @@ pub type CoreTransaction = unstale_core::Transaction<Threads>;
 pub type Load = unstale_core::Load<Threads>;
 /// The core's audit, with this host's locks.
 pub type Audit = unstale_core::Audit<Threads>;
+/// The core's sessions, with this host's locks.
+pub type Sessions = unstale_core::Sessions<Threads>;
 /// The core's scope, with this host's locks.
 pub type Scope<'a> = unstale_core::Scope<'a, Threads>;
