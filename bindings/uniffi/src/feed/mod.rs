@@ -33,6 +33,7 @@ pub(crate) enum RawFeedSettings {
         stream: String,
         max_lag_nanos: i64,
         relay: bool,
+        skip_own: bool,
     },
     Kafka {
         brokers: String,

@@ -18,9 +18,14 @@ pub(super) fn start(settings: RawFeedSettings) -> Result<(Feed, Option<Box<dyn I
                 .skip_own(skip_own)
                 .connect()?
         }
-        RawFeedSettings::Redis { url, stream, max_lag_nanos, relay } => {
+        RawFeedSettings::Redis { url, stream, max_lag_nanos, relay, skip_own } => {
             let max_lag = duration("maxLag", max_lag_nanos)?;
-            RedisFeed::new(url).stream(stream).max_lag(max_lag).relay(relay).connect()?
+            RedisFeed::new(url)
+                .stream(stream)
+                .max_lag(max_lag)
+                .relay(relay)
+                .skip_own(skip_own)
+                .connect()?
         }
         RawFeedSettings::Kafka {
             brokers,

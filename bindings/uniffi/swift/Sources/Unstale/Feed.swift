@@ -50,10 +50,11 @@ public final class PostgresFeed: Feed, @unchecked Sendable {
 public final class RedisFeed: Feed, @unchecked Sendable {
   /// With `relay`, it also carries the changes of an `unstale relay`, and serves only on its proofs.
   public static func connect(
-    _ url: String, stream: String = "unstale", maxLag: Duration = .seconds(1), relay: Bool = false
+    _ url: String, stream: String = "unstale", maxLag: Duration = .seconds(1), relay: Bool = false,
+    skipOwn: Bool = true
   ) async throws(CacheError) -> RedisFeed {
     let settings = RawFeedSettings.redis(
-      url: url, stream: stream, maxLagNanos: maxLag.saturatedNanos, relay: relay)
+      url: url, stream: stream, maxLagNanos: maxLag.saturatedNanos, relay: relay, skipOwn: skipOwn)
     return RedisFeed(try await start(settings))
   }
 }

@@ -67,6 +67,7 @@ public class RedisFeed private constructor(settings: RawFeedSettings) : Feed(set
         private var stream = "unstale"
         private var maxLag = ONE_SECOND
         private var relay = false
+        private var skipOwn = true
 
         /** The stream's key. The default is `unstale`. */
         public fun stream(name: String): Builder = apply { stream = name }
@@ -77,8 +78,11 @@ public class RedisFeed private constructor(settings: RawFeedSettings) : Feed(set
         /** Whether it also carries the changes of an `unstale relay`, and serves only on its proofs. The default is false. */
         public fun relay(relay: Boolean): Builder = apply { this.relay = relay }
 
+        /** Whether a put survives the relay's echo of its own transaction. The default is true. */
+        public fun skipOwn(skipOwn: Boolean): Builder = apply { this.skipOwn = skipOwn }
+
         /** Throws a [FeedException] for what retrying cannot mend. If the server is down, the feed keeps trying. */
-        public fun connect(): RedisFeed = RedisFeed(RawFeedSettings.Redis(url, stream, maxLag.saturatedNanos, relay))
+        public fun connect(): RedisFeed = RedisFeed(RawFeedSettings.Redis(url, stream, maxLag.saturatedNanos, relay, skipOwn))
     }
 
     public companion object {
