@@ -10,6 +10,7 @@ use super::uses::{TICKS_PER_TURNOVER, halve};
 const TURNOVER: f32 = TICKS_PER_TURNOVER as f32;
 const TICKS_PER_STEP: u8 = 4;
 
+/// How many entries are looked at to choose the first window.
 pub(super) const FIRST_SAMPLE: usize = 128;
 /// The window's share of the entries at first. It is near the best for most recorded traffic.
 const FIRST_SHARE: f32 = 0.2;

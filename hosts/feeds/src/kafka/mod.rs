@@ -9,6 +9,7 @@ mod address;
 mod cluster;
 mod codec;
 mod connection;
+mod problems;
 mod records;
 mod requests;
 mod sasl;

@@ -12,6 +12,7 @@ use unstale_core::{Changes, Settling, Time};
 use super::address::{Address, Broker};
 use super::cluster::{Attempt, Cluster, Layout, Lead};
 use super::connection::{Connection, TOO_LONG};
+use super::problems::Problems;
 use super::records;
 use super::requests::{
     self, Answer, FETCH, LIST_OFFSETS, OFFSET_FOR_LEADER_EPOCH, OFFSET_OUT_OF_RANGE, PartitionId,
@@ -27,8 +28,6 @@ const FETCH_WAIT: Duration = Duration::from_secs(1);
 const QUICK_SURVEY: Duration = Duration::from_millis(50);
 /// After a longer outage the connector is behind by as much, and only a clear makes up for that.
 const RESUME_WITHIN: Duration = Duration::from_secs(2);
-/// A topic in the wrong format has only unreadable events, so each topic logs one this often.
-const REPEAT_PROBLEM: Duration = Duration::from_secs(10);
 
 pub(super) struct Target {
     pub address: Address,
@@ -48,8 +47,7 @@ pub(super) struct Progress {
     heartbeats: Option<(Time, i64)>,
     /// The connector is known to have been running after this.
     alive: Option<Time>,
-    /// For each topic, when an unreadable event was last logged and how many have come since.
-    problems: BTreeMap<String, (Time, u64)>,
+    problems: Problems,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -80,7 +78,7 @@ impl Progress {
             outage: None,
             heartbeats: None,
             alive: None,
-            problems: BTreeMap::new(),
+            problems: Problems::default(),
         }
     }
 
@@ -329,7 +327,7 @@ impl Stream<'_> {
         let (port, topic) = (&self.context.port, &id.0);
         let mut apply = |Outcome { changes, source_id, problem }| {
             if let Some(problem) = problem {
-                report(problems, topic, &problem, port.now());
+                problems.report(topic, &problem, port.now());
             }
             if !changes.is_empty() {
                 port.apply(&changes, source_id.as_deref());
@@ -393,17 +391,5 @@ impl Stream<'_> {
             self.context.warn(&cause);
         }
         self.context.port.explain(cause);
-    }
-}
-
-fn report(problems: &mut BTreeMap<String, (Time, u64)>, topic: &str, problem: &str, now: Time) {
-    match problems.get_mut(topic) {
-        Some((logged, unlogged)) if now.since(*logged) < REPEAT_PROBLEM => *unlogged += 1,
-        _ => match problems.insert(topic.into(), (now, 0)) {
-            Some((_, unlogged @ 1..)) => {
-                tracing::warn!(target: "unstale", "{problem} ({unlogged} more since the last warning)");
-            }
-            _ => tracing::warn!(target: "unstale", "{problem}"),
-        },
     }
 }
