@@ -11,6 +11,9 @@ pub trait Locks: 'static {
     type ShardLock<T: Send + Sync>: RwLock<T> + Send + Sync;
     /// The counter of hits.
     type Counter: Counter;
+
+    /// Called between the batches of a long change, with no lock held.
+    fn end_batch() {}
 }
 
 /// A reader-writer lock that does not poison.

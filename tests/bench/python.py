@@ -7,13 +7,15 @@ import functools
 import itertools
 import random
 import subprocess
+import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import cachebox
 import psycopg
 
-from unstale import Cache, PostgresFeed, row
+from unstale import Cache, PostgresFeed, row, table
 
 CAPACITY = 10_000
 IDS = list(range(1_000))
@@ -131,6 +133,36 @@ def misses():
     )
 
 
+def sweep():
+    """A thread reads once a millisecond. Its slowest read includes waiting for the GIL."""
+    print("\nPython: dropping a million entries while another thread reads")
+    for name, drop in [
+        ("invalidating their table", lambda cache: cache.invalidate(tags=[table("item")])),
+        ("sleeping for a second instead", lambda _: time.sleep(1)),
+    ]:
+        cache, done = Cache(MANY + 1), threading.Event()
+        for number in range(MANY):
+            cache.put(f"item:{number}", str(number), tags=[row("item", number)])
+        cache.put("shop", 1)
+        with ThreadPoolExecutor() as pool:
+            reads = pool.submit(read_until, done, cache)
+            start = time.perf_counter()
+            drop(cache)
+            took = time.perf_counter() - start
+            done.set()
+        print(f"  {name:<40}{took:>8.2f} s, and the slowest read {max(reads.result()):.1f} ms")
+
+
+def read_until(done, cache):
+    waits = []
+    while not done.is_set():
+        due = time.perf_counter() + 0.001
+        time.sleep(0.001)
+        assert cache.get("shop") == 1
+        waits.append((time.perf_counter() - due) * 1e3)
+    return waits
+
+
 if __name__ == "__main__":
     gets("1,000 hot keys", KEYS, KEYS)
     decorated_hits("1,000 hot ints", IDS, IDS)
@@ -140,6 +172,7 @@ if __name__ == "__main__":
     gets("a million Zipf keys", many, requests)
     decorated_hits("a million Zipf strings", many, requests)
     misses()
+    sweep()
     postgres = Path(__file__).parents[1] / "support" / "postgres"
     folder, url = subprocess.check_output([postgres, "start"], text=True).split()
     try:

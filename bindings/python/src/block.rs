@@ -12,6 +12,7 @@ use crate::cache::BaseCache;
 use crate::context::{Context, Token};
 use crate::errors::OrRaise;
 use crate::feed::Announcement;
+use crate::gil;
 use crate::tags::PyTag;
 use crate::transaction::Transaction;
 
@@ -145,7 +146,8 @@ impl Block {
     }
 
     fn end(&self, how: fn(&CoreTransaction, &Clock) -> Result<(), unstale::Error>) -> PyResult<()> {
-        let ended = how(self.core()?, self.shared.owner.clock());
+        let transaction = self.core()?;
+        let ended = gil::sharing(|| how(transaction, self.shared.owner.clock()));
         let caches = std::mem::take(&mut *lock(&self.shared.caches));
         drop(caches);
         ended.or_raise()

@@ -12,6 +12,7 @@ mod errors;
 mod fast_calls;
 mod feed;
 mod function;
+mod gil;
 mod logs;
 mod orm;
 mod read_through;

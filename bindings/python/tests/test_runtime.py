@@ -1,6 +1,7 @@
 """Living in the interpreter: threads, signals, the garbage collector and fork."""
 
 import asyncio
+import contextlib
 import gc
 import os
 import signal
@@ -11,7 +12,7 @@ import weakref
 
 import pytest
 
-from unstale import Cache, TransactionError
+from unstale import Cache, TransactionError, row, table
 
 
 class Thing:
@@ -58,6 +59,28 @@ def test_ctrl_c_interrupts_a_wait(cache, in_thread):
         signal.signal(signal.SIGINT, previous)
         gate.set()
     assert (leader.result(8), cache.stats().loads) == (True, 1)
+
+
+@pytest.mark.parametrize("block", [lambda _: contextlib.nullcontext(), Cache.transaction])
+def test_other_threads_read_during_a_long_sweep(block):
+    entries, seen, done = 100_000, set(), threading.Event()
+    cache = Cache(entries + 1)
+    cache.put("shop", 1, tags=[row("shop", 1)])
+    for item in range(entries):
+        cache.put(f"item:{item}", item, tags=[row("item", item)])
+
+    def read():
+        while not done.wait(0.001):
+            if 0 < cache.stats().invalidations < entries:
+                seen.add((cache.get("shop"), cache.get("item:0")))
+
+    reader = threading.Thread(target=read)
+    reader.start()
+    with block(cache):
+        cache.invalidate(tags=[table("item")])
+    done.set()
+    reader.join()
+    assert (seen, len(cache)) == ({(1, None)}, 1)
 
 
 def through_a_value(thing):

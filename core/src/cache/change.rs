@@ -145,6 +145,7 @@ impl<V: Value, L: Locks> Cache<V, L> {
         self.write_ledger(|ledger| ledger.raise([Signal::ALL]));
         self.drop_where(&predicate, garbage);
         self.settle(&[Signal::ALL], now, None);
+        garbage.release::<L>();
         Ok(())
     }
 
@@ -165,6 +166,7 @@ impl<V: Value, L: Locks> Cache<V, L> {
         }
         self.drop_dependents(changes.tags(), writer.map(|writer| (writer, now)), garbage);
         self.settle(&signals, now, writer);
+        garbage.release::<L>();
     }
 
     /// The last step of a change whose fences are up and whose entries are gone.
@@ -207,6 +209,7 @@ impl<V: Value, L: Locks> Cache<V, L> {
                 rest = self.edit(cell, |shard| self.sweep(shard, rest, echo, garbage));
                 if !rest.is_empty() {
                     cell.shard.give_way();
+                    L::end_batch();
                     // Growing it can take milliseconds, which must not be under the lock.
                     garbage.values.reserve(BATCH);
                 }

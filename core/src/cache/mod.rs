@@ -35,7 +35,7 @@ use crate::{Clock, Locks, RwLock, Spin, Time, Value};
 
 /// How many entries and tag links are visited before a shard's lock is released, so that no reader
 /// waits long.
-const BATCH: usize = 512;
+pub(crate) const BATCH: usize = 512;
 
 /// A cache's settings.
 #[derive(Clone, Debug)]

@@ -129,6 +129,10 @@ impl Links {
         ids.map(|id| self.links[id.index()].entry)
     }
 
+    pub(super) fn into_tags(self) -> impl Iterator<Item = Tag> {
+        self.links.into_iter().map(|(_, link)| link.tag)
+    }
+
     pub(super) fn len(&self) -> usize {
         self.links.len()
     }

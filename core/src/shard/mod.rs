@@ -2,6 +2,7 @@
 //! about consistency.
 
 mod deadlines;
+mod garbage;
 mod links;
 mod policy;
 mod slots;
@@ -15,6 +16,7 @@ use slab::Slab;
 use smallvec::SmallVec;
 
 use deadlines::Deadlines;
+pub(crate) use garbage::Garbage;
 use links::Links;
 pub(crate) use links::List;
 use policy::{Exit, Policy, Uses};
@@ -64,18 +66,6 @@ pub(crate) struct Entry<V> {
     /// The generation of the fences at which it was last found to be outside them all.
     pub(crate) cleared_at: AtomicU64,
     pub(crate) stored: Stamp,
-}
-
-/// Removed values, to be dropped once every lock is released (rule 13).
-pub(crate) struct Garbage<V> {
-    pub(crate) values: SmallVec<[V; 2]>,
-    pub(crate) shards: Vec<Shard<V>>,
-}
-
-impl<V> Default for Garbage<V> {
-    fn default() -> Self {
-        Self { values: SmallVec::new(), shards: Vec::new() }
-    }
 }
 
 pub(crate) struct Shard<V> {

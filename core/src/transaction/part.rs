@@ -159,6 +159,12 @@ impl<V: Value, L: Locks> Part<V, L> {
     }
 }
 
+impl<V: Value, L: Locks> Drop for Part<V, L> {
+    fn drop(&mut self) {
+        self.garbage.release::<L>();
+    }
+}
+
 impl<V: Value, L: Locks> AnyPart for Part<V, L> {
     fn cache_id(&self) -> CacheId {
         self.cache.id

@@ -15,7 +15,7 @@ use crate::context::Context;
 use crate::errors::OrRaise;
 use crate::read_through::AsyncRead;
 use crate::value::Stored;
-use crate::{arguments, imported, tags};
+use crate::{arguments, gil, imported, tags};
 
 /// One call on one cache, in its context.
 pub(crate) struct Call<'a, 'py> {
@@ -158,7 +158,7 @@ impl<'a, 'py> Call<'a, 'py> {
         let targets = self.renewed()?.invalidation_targets()?;
         let invalidate =
             |target: &Option<_>| self.state.engine.invalidate(changes, target.as_ref());
-        targets.iter().try_for_each(invalidate).or_raise()
+        gil::sharing(|| targets.iter().try_for_each(invalidate)).or_raise()
     }
 
     pub(crate) fn invalidate_where(&self, predicate: &Bound<'_, PyAny>) -> PyResult<()> {

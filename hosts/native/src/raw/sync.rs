@@ -23,6 +23,10 @@ impl unstale_core::Locks for Threads {
     type RwLock<T: Send + Sync> = Lock<T>;
     type ShardLock<T: Send + Sync> = super::biased::Biased<T>;
     type Counter = super::seats::Tally;
+
+    fn end_batch() {
+        super::pauses::end_batch();
+    }
 }
 
 /// No application code runs under a lock, so poisoning has nothing to report.
