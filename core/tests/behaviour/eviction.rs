@@ -104,6 +104,13 @@ fn loop_larger_than_the_cache_keeps_what_fits() {
 }
 
 #[test]
+fn loop_that_came_round_before_the_cache_filled_is_not_taken_for_recency() {
+    let rig = Rig::with(Config { max_entries: 1_000, ..Config::default() });
+    let ratio = hit_ratio(&rig, "loop", (0..900).chain((0..1_250).cycle().take(6_250)));
+    assert!(ratio > 66.0, "{ratio}%, where the best is 68.5%");
+}
+
+#[test]
 fn pure_recency_hits_as_least_recently_used_would() {
     let rig = Rig::with(Config { max_entries: 1_000, ..Config::default() });
     let ratio = hit_ratio(&rig, "recency", pure_recency(60_000));

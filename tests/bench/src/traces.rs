@@ -14,9 +14,8 @@ pub struct Trace {
     pub requests: Vec<usize>,
 }
 
-/// `count` draws from `0..keys`, where rank `r` has weight `1 / r^skew`. Ranks are shuffled, so
-/// that popular keys are not neighbours in memory.
-pub fn zipf(keys: usize, skew: f64, count: usize) -> Vec<usize> {
+/// `count` draws from `0..keys`, where `r` has weight `1 / (r + 1)^skew`.
+fn ranks(keys: usize, skew: f64, count: usize) -> Vec<usize> {
     let mut rng = Rng::with_seed(1);
     let mut total = 0.0;
     let add = |rank| {
@@ -24,13 +23,18 @@ pub fn zipf(keys: usize, skew: f64, count: usize) -> Vec<usize> {
         total
     };
     let bounds: Vec<f64> = (1..=keys).map(add).collect();
-    let mut ids: Vec<usize> = (0..keys).collect();
-    rng.shuffle(&mut ids);
     let draw = |_| {
         let point = rng.f64() * total;
-        ids[bounds.partition_point(|&bound| bound < point)]
+        bounds.partition_point(|&bound| bound < point)
     };
     (0..count).map(draw).collect()
+}
+
+/// [`ranks`], shuffled so that popular keys are not neighbours in memory.
+pub fn zipf(keys: usize, skew: f64, count: usize) -> Vec<usize> {
+    let mut ids: Vec<usize> = (0..keys).collect();
+    Rng::with_seed(4).shuffle(&mut ids);
+    ranks(keys, skew, count).into_iter().map(|rank| ids[rank]).collect()
 }
 
 /// Each key is read twice, up to `gap` requests apart, and never again.
@@ -53,6 +57,19 @@ fn phases(parts: impl IntoIterator<Item = Vec<usize>>) -> Vec<usize> {
     parts.into_iter().enumerate().flat_map(apart).collect()
 }
 
+/// The parts take turns, `run` requests at a time, with no key in common.
+fn mixed(parts: [Vec<usize>; 2], run: usize) -> Vec<usize> {
+    let turns = parts[0].chunks(run).zip(parts[1].chunks(run));
+    turns.flat_map(|(one, other)| phases([one.to_vec(), other.to_vec()])).collect()
+}
+
+/// Every twentieth request is for a new key, and the rest favour the newest keys.
+fn newest_first(count: usize) -> Vec<usize> {
+    const KEYS: usize = 20_000;
+    let key = |(turn, rank)| KEYS + turn / 20 - if turn % 20 == 0 { 0 } else { rank };
+    ranks(KEYS, 0.99, count).into_iter().enumerate().map(key).collect()
+}
+
 pub fn generated() -> Vec<Trace> {
     let (burst, long_loop) = (recency(30_000, 500), cycle(1_250, 120_000));
     [
@@ -61,6 +78,10 @@ pub fn generated() -> Vec<Trace> {
         ("pure recency", recency(100_000, 600)),
         ("Zipf 0.8", zipf(100_000, 0.8, 300_000)),
         ("Zipf 0.9 that moves", phases((0..10).map(|_| zipf(20_000, 0.9, 20_000)))),
+        ("Zipf 0.9 with scans", mixed([zipf(5_000, 0.9, 100_000), (0..100_000).collect()], 2_000)),
+        ("Zipf 1.0 with a loop", mixed([zipf(1_200, 1.0, 50_000), cycle(1_300, 50_000)], 20)),
+        ("back and forth", (0..1_500).chain((0..1_500).rev()).cycle().take(90_000).collect()),
+        ("newest first", newest_first(200_000)),
         ("recency, loop, recency", phases([burst.clone(), long_loop, burst])),
     ]
     .map(|(name, requests)| Trace { name, capacity: 1_000, requests })

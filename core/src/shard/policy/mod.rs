@@ -17,15 +17,15 @@ mod uses;
 use super::Id;
 use ghosts::Ghosts;
 use queues::{Queue, Queues};
-use tuner::{FIRST_SAMPLE, Tuner};
+use tuner::Tuner;
 pub(super) use uses::Uses;
-use uses::{MAX_USES, TICKS_PER_TURNOVER, Tick};
+use uses::{TICKS_PER_TURNOVER, Tick};
 
 /// The entries that the hand passes for each eviction: always, before one of them goes, and while
 /// all that it has seen were used within the window's span.
 const HAND_STEPS: [usize; 3] = [2, 4, 12];
 /// A newcomer must be clearly better, or rounding would let the keys of a loop oust each other.
-const NEWCOMER_HANDICAP: f32 = 0.85;
+const NEWCOMER_HANDICAP: f32 = 0.75;
 /// Above any count.
 const RECENT: f32 = 1e6;
 /// Bounds the work of one store after the window has shrunk.
@@ -102,13 +102,10 @@ impl Policy {
             return None;
         }
         if !self.ghosts.is_kept() {
-            let (mut reused, mut hot) = (0, 0);
-            for id in self.queues.walk(Queue::Main).take(FIRST_SAMPLE) {
-                let (new, _) = uses(id).get();
-                reused += usize::from(new > 0 || self.queues.count(id).0 > 1.0);
-                hot += usize::from(new == MAX_USES);
-            }
-            self.tuner.start(reused, hot);
+            self.tuner.start(self.queues.walk(Queue::Main).map(|id| {
+                let (new, last) = uses(id).get();
+                (self.queues.count(id).0, new, self.now.since(last))
+            }));
         }
         self.ghosts.fit(self.queues.total());
         loop {

@@ -5,29 +5,34 @@
 //! entries get fewer uses than their counts promise. `make bench-rust` shows what a constant does.
 
 use super::Exit;
-use super::uses::{TICKS_PER_TURNOVER, halve};
+use super::uses::{MAX_USES, TICKS_PER_TURNOVER, halve};
 
 const TURNOVER: f32 = TICKS_PER_TURNOVER as f32;
 const TICKS_PER_STEP: u8 = 4;
 
 /// How many entries are looked at to choose the first window.
-pub(super) const FIRST_SAMPLE: usize = 128;
+const FIRST_SAMPLE: usize = 128;
 /// The window's share of the entries at first. It is near the best for most recorded traffic.
-const FIRST_SHARE: f32 = 0.2;
-/// The window can cross its whole range in two turnovers.
-const SHARE_STEP: f32 = 0.03;
+const FIRST_SHARE: f32 = 0.15;
+/// The same, when keys are used in short bursts.
+const FIRST_SHARE_FOR_BURSTS: f32 = 0.8;
+/// The window can cross its whole range in three turnovers. Larger steps make it swing.
+const SHARE_STEP: f32 = 0.02;
+/// Under one, so that an entry that is never used again is no longer recent as it leaves the window.
+const SPAN_OF_WINDOW: f32 = 0.875;
 /// A key that returns within this many ticks would have been kept by a slightly different split.
 const SOON: u16 = TICKS_PER_TURNOVER / 8;
+const SOON_WEIGHT: f32 = 6.5;
 /// Near least-recently-used the two kinds of key return alike, so ties lean further that way.
-const RECENCY_LEAN: f32 = 0.7;
+const RECENCY_LEAN: f32 = 0.9;
 
 /// Half-lives of a count, in ticks: at first, the shortest and the longest.
-const HALF_LIVES: [f32; 3] = [8.0 * TURNOVER, TURNOVER, 24.0 * TURNOVER];
-const HALF_LIFE_STEP: f32 = 0.15;
+const HALF_LIVES: [f32; 3] = [4.0 * TURNOVER, 0.5 * TURNOVER, 24.0 * TURNOVER];
+const HALF_LIFE_STEP: f32 = 0.24;
 /// Forgetting cannot be undone, so ties lean towards a long memory.
-const MEMORY_LEAN: f32 = 1.15;
+const MEMORY_LEAN: f32 = 1.2;
 /// For this many ticks past the window's span, uses say more about bursts than about counts.
-const BURST: u16 = 40;
+const BURST: u16 = 22;
 
 /// Successes and trials, both fading.
 #[derive(Clone, Copy, Default)]
@@ -100,10 +105,10 @@ impl Tuner {
         ((self.share * entries as f32) as usize).max(1)
     }
 
-    /// How many ticks an entry spends in the window.
+    /// For how many ticks a use counts as recent.
     #[inline]
     pub(super) fn span(&self) -> u16 {
-        (self.share * TURNOVER) as u16
+        (self.share * (SPAN_OF_WINDOW * TURNOVER)) as u16
     }
 
     /// What is left of one use after `ticks`.
@@ -112,14 +117,23 @@ impl Tuner {
         halve(f32::from(ticks) * self.halvings_per_tick)
     }
 
-    /// Call it at the first eviction, with how many of the `FIRST_SAMPLE` oldest entries have been
-    /// used again, and how many of those often. The two extremes then need no learning.
-    pub(super) fn start(&mut self, reused: usize, hot: usize) {
+    /// Call it at the first eviction. The two extremes then need no learning. `oldest` gives each
+    /// entry's count, its new uses and how long it has been idle.
+    pub(super) fn start(&mut self, oldest: impl Iterator<Item = (f32, u16, u16)>) {
         self.has_started = true;
+        let (mut reused, mut hot, mut spent) = (0, 0, 0);
+        for (count, uses, idle) in oldest.take(FIRST_SAMPLE) {
+            if uses > 0 || count > 1.0 {
+                reused += 1;
+                hot += usize::from(uses == MAX_USES);
+                // A loop that has come round once has been used again too, but lately.
+                spent += usize::from(idle >= TICKS_PER_TURNOVER / 2);
+            }
+        }
         if reused <= FIRST_SAMPLE / 50 {
             self.share = 0.0;
-        } else if reused > FIRST_SAMPLE / 4 && hot * 10 < reused {
-            self.share = 0.9;
+        } else if spent > FIRST_SAMPLE / 4 && hot * 8 < reused {
+            self.share = FIRST_SHARE_FOR_BURSTS;
         }
     }
 
@@ -145,7 +159,7 @@ impl Tuner {
     /// A key is back `age` ticks after it left.
     pub(super) fn note_return(&mut self, exit: Exit, age: u16) {
         self.news.returns += usize::from(exit != Exit::Dropped);
-        let weight = if age < SOON { 1.0 + TURNOVER / f32::from(SOON) } else { 1.0 };
+        let weight = if age < SOON { SOON_WEIGHT } else { 1.0 };
         // In a loop every entry is fresher than the key that returns, and no window would help.
         let reach = self.longest_idle.min(TURNOVER);
         match exit {
@@ -184,7 +198,7 @@ impl Tuner {
 
     fn step_share(&mut self) {
         let gain = self.rejected.successes / (self.rejected.trials + 1.0);
-        let loss = self.displaced.rate(0.1, 1.0) * (1.0 - RECENCY_LEAN * self.share);
+        let loss = self.displaced.rate(0.25, 1.0) * (1.0 - RECENCY_LEAN * self.share);
         let news = core::mem::take(&mut self.news);
         // Old regrets would go on widening the window into a scan.
         let most = f32::from(news.has_regret);
@@ -195,8 +209,8 @@ impl Tuner {
         let step = SHARE_STEP * lead(gain, loss).max(least).min(most);
         self.share = (self.share + step).clamp(0.0, 1.0);
         // A step soon dates what was known of the window. Displacements can be rare.
-        self.rejected.keep(0.75);
-        self.displaced.keep(0.95);
+        self.rejected.keep(0.87);
+        self.displaced.keep(0.94);
     }
 
     fn step_half_life(&mut self) {
