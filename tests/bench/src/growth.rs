@@ -10,6 +10,8 @@ use crate::{Outcome, key, memory};
 
 const BYSTANDERS: usize = 1_000;
 const SAMPLES: usize = 100_000;
+/// A slower hit has waited for the lock, or for the processor.
+const WAIT: Duration = Duration::from_micros(20);
 
 fn nanos_each(count: usize, work: impl FnOnce()) -> f64 {
     let start = Instant::now();
@@ -23,8 +25,8 @@ fn hit_nanos(cache: &Cache<usize>, keys: &[String]) -> f64 {
     (0..25).map(round).fold(f64::INFINITY, f64::min)
 }
 
-/// How long `work` takes, and the slowest of another thread's hits meanwhile.
-fn stall(cache: &Cache<usize>, keys: &[String], work: impl FnOnce()) -> (Duration, Duration) {
+/// How long `work` takes, and how long another thread's hits wait meanwhile.
+fn stall(cache: &Cache<usize>, keys: &[String], work: impl FnOnce()) -> (Duration, String) {
     let is_done = AtomicBool::new(false);
     let read = |key: &String| {
         let start = Instant::now();
@@ -33,7 +35,7 @@ fn stall(cache: &Cache<usize>, keys: &[String], work: impl FnOnce()) -> (Duratio
     };
     std::thread::scope(|scope| {
         let turns = keys.iter().cycle().take_while(|_| !is_done.load(Relaxed));
-        let reader = scope.spawn(|| turns.map(read).max().unwrap_or_default());
+        let reader = scope.spawn(|| summary(turns.map(read).filter(|&took| took > WAIT).collect()));
         std::thread::sleep(Duration::from_millis(10));
         let start = Instant::now();
         work();
@@ -41,6 +43,18 @@ fn stall(cache: &Cache<usize>, keys: &[String], work: impl FnOnce()) -> (Duratio
         is_done.store(true, Relaxed);
         (took, reader.join().expect("the reader failed"))
     })
+}
+
+/// On a shared machine the longest wait is mostly the host's doing, so the usual ones are shown too.
+fn summary(mut waits: Vec<Duration>) -> String {
+    waits.sort_unstable();
+    let [median, p99, longest] = [50, 99, 100].map(|percent| {
+        waits.get(waits.len().saturating_sub(1) * percent / 100).copied().unwrap_or_default()
+    });
+    format!(
+        "{} hits waited: median {median:.2?}, p99 {p99:.2?}, longest {longest:.2?}",
+        waits.len()
+    )
 }
 
 pub fn run() -> Outcome {
@@ -72,13 +86,13 @@ pub fn run() -> Outcome {
         let nanos = nanos_each(ids.len(), || ids.iter().for_each(invalidate));
         println!("  invalidating a row: {nanos:.0} ns");
 
-        let (took, slowest) = stall(&cache, &others, || cache.invalidate_tags([table("item")]));
-        println!("  invalidating the table: {took:.0?}; the slowest unrelated hit: {slowest:.2?}");
+        let (took, waits) = stall(&cache, &others, || cache.invalidate_tags([table("item")]));
+        println!("  invalidating the table: {took:.2?}; {waits}");
         assert_eq!(cache.len(), BYSTANDERS);
 
         let spin = |start: Instant| while start.elapsed() < took {};
-        let (_, slowest) = stall(&cache, &others, || spin(Instant::now()));
-        println!("  the slowest hit beside a thread that only spins for as long: {slowest:.2?}");
+        let (_, waits) = stall(&cache, &others, || spin(Instant::now()));
+        println!("  beside a thread that only spins for as long, {waits}");
     }
     Ok(())
 }
