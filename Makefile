@@ -35,7 +35,7 @@ dist: dist-python dist-wasm dist-node dist-kotlin dist-swift
 bench: bench-rust bench-python bench-orm bench-node bench-postgres bench-redis bench-debezium \
 	bench-wasm bench-kotlin bench-swift
 
-# Longer runs than CI has time for: about 45 minutes in all.
+# Longer runs than CI has time for: about an hour in all.
 soak: soak-simulator soak-nodes soak-limits
 
 # The version, the snapshots of the public API, and the packed crates with the component.
