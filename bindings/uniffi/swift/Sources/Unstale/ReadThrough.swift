@@ -3,6 +3,9 @@ import Foundation
 /// One call of `getOrLoad` after a miss. The native side decides each step; this waits and runs the
 /// loader.
 final class ReadThrough: Sendable {
+  /// Tells a test that a blocking call is about to wait, which Swift cannot ask of a thread.
+  static let willBlock = TaskLocal<(@Sendable () -> Void)?>(wrappedValue: nil)
+
   let raw: RawRead
   private let origin: Origin
   private let running = Locked(true)
@@ -73,6 +76,7 @@ private struct Landing {
   func block() -> Bool {
     let landed = DispatchSemaphore(value: 0)
     let limit = read.subscribe(wake: Waker { landed.signal() })
+    ReadThrough.willBlock.get()?()
     return limit == 0
       || landed.wait(timeout: .now() + .milliseconds(Int(limit / 1_000_000))) == .success
   }

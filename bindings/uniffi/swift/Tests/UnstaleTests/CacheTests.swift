@@ -85,7 +85,7 @@ final class CacheTests: XCTestCase {
 
   func testManyTasksShareOneLoadAndACancelledWaiterLeavesItAlone() async throws {
     let (cache, calls) = (try Cache<String>(), (0..<200).map { _ in Call() })
-    for call in calls { await call.start(blocking: false, cache, "a", [], nil) }
+    for call in calls { try await call.start(blocking: false, cache, "a", [], nil) }
     calls[1].cancel()
     await expectError("CancellationError") { try await calls[1].result() }
     calls[0].give(.success("1"))

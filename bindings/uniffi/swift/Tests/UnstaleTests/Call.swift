@@ -10,6 +10,7 @@ final class Call: Sendable {
   private let loaderFrame = Locked<Frame?>(nil)
   private let answer = Locked<Result<String, any Error>?>(nil)
   private let outcome = Locked<Result<String, any Error>?>(nil)
+  private let hasWaited = Locked(false)
   private let task = Locked<Task<Void, Never>?>(nil)
 
   var frame: Frame? { loaderFrame.value }
@@ -27,10 +28,14 @@ final class Call: Sendable {
     func settle() {}
   }
 
+  /// Returns once the call has ended, paused in its loader, or begun to wait.
   func start(
     blocking: Bool, _ view: CacheView<String>, _ key: String, _ tags: [Tag], _ ttl: Duration?
-  ) async {
-    if blocking { return startThread(view, key, tags, ttl) }
+  ) async throws {
+    if blocking {
+      startThread(view, key, tags, ttl)
+      return try await eventually { isUnderWay || hasWaited.value }
+    }
     let runner = Runner()
     await withCheckedContinuation { started in
       let running = Task {
@@ -57,18 +62,21 @@ final class Call: Sendable {
     _ view: CacheView<String>, _ key: String, _ tags: [Tag], _ ttl: Duration?
   ) {
     let starter = Frame.current.get()
+    let noteWait: @Sendable () -> Void = { self.hasWaited.update { $0 = true } }
     Thread.detachNewThread {
       let result = Frame.current.withValue(starter) {
-        Result {
-          try view.getOrLoad(key, tags: tags, ttl: ttl) {
-            self.loaderFrame.update { $0 = Frame.current.get() }
-            while self.answer.value == nil { Thread.sleep(forTimeInterval: 0.001) }
-            return try self.answer.value!.get()
-          }
+        ReadThrough.willBlock.withValue(noteWait) {
+          Result { try view.getOrLoad(key, tags: tags, ttl: ttl, loader: self.loadBlocking) }
         }
       }
       self.outcome.update { $0 = result }
     }
+  }
+
+  private func loadBlocking() throws -> String {
+    loaderFrame.update { $0 = Frame.current.get() }
+    while answer.value == nil { Thread.sleep(forTimeInterval: 0.001) }
+    return try answer.value!.get()
   }
 
   func give(_ result: Result<String, any Error>) { answer.update { $0 = result } }

@@ -148,7 +148,7 @@ private final class Player {
   private func start(_ step: inout Step, answer: String?) async throws -> Call {
     let (call, ttl) = (Call(), try span(step.option("ttl")))
     answer.map { call.give(.success($0)) }
-    await call.start(
+    try await call.start(
       blocking: blocking, try find(step.arguments[0]), step.arguments[1], step.tags, ttl)
     return call
   }
