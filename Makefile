@@ -19,6 +19,7 @@ test-packages test-node test-redis: export UNSTALE_PROFILE = dev
 # Runs the orders example: on SQLite, or on Postgres with URL=postgresql://...
 demo: develop
 	$(BIN)/python examples/orders $(if $(URL),"$$URL")
+	@echo "This is an unoptimized build, so the counts say little about speed: see docs/benchmarks.md."
 
 include $(addprefix .ci/make/,rust.mk python.mk node.mk wasm.mk feeds.mk uniffi.mk)
 
