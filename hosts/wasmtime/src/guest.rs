@@ -4,6 +4,7 @@
 //! options to copy every plugin's arguments into. wasmtime checks each type when it loads.
 
 use std::hash::{BuildHasher, RandomState};
+use std::time::Duration;
 
 use unstale::raw::Clock;
 use unstale::raw::core::Clock as _;
@@ -126,6 +127,10 @@ impl Environment {
     }
 }
 
+/// Starting is not a call, so a short deadline and a busy machine must not fail it. This bound is
+/// only for a file that is not the cache.
+const START_DEADLINE: Duration = Duration::from_secs(30);
+
 pub(crate) struct Guest {
     store: Store<Environment>,
     exports: Exports,
@@ -138,7 +143,7 @@ impl Guest {
         let mut store = Store::new(linked.engine(), Environment { clock: options.clock(), memory });
         let deadline_ticks = sandbox::ticks(options.deadline);
         store.limiter(|environment| &mut environment.memory);
-        store.set_epoch_deadline(deadline_ticks);
+        store.set_epoch_deadline(sandbox::ticks(START_DEADLINE));
         let instance = linked.instantiate(&mut store)?;
         Ok(Self { exports: Exports::find(&mut store, instance)?, store, deadline_ticks })
     }

@@ -123,9 +123,21 @@ fn a_plugin_keeps_its_handles() {
     plugin.play("get c price -> miss\n put c price 20.99\n get c price -> 20.99");
 }
 
+fn hurried() -> HostOptions {
+    HostOptions { deadline: Duration::ZERO, ..HostOptions::default() }
+}
+
+#[test]
+fn the_deadline_of_a_call_does_not_stop_a_host_starting() {
+    // So many that ticks fall in some of them.
+    for _ in 0..2_000 {
+        assert_eq!(Stage::new(hurried()).host.traps(), 0);
+    }
+}
+
 #[test]
 fn a_call_past_the_deadline_is_a_trap() {
-    let host = Stage::new(HostOptions { deadline: Duration::ZERO, ..HostOptions::default() }).host;
+    let host = Stage::new(hurried()).host;
     let cache = open(&host);
     let tags: Vec<_> = (0..50_000).map(|id| Tag::row("item", [id])).collect();
     // The instance spends most of this loop in one long call, so a tick soon falls in one.
