@@ -84,13 +84,12 @@ impl<L: Locks> Sessions<L> {
         }
     }
 
-    /// `ticket`, for a value that may have been read on any of their connections. `None` if it
-    /// must not be stored. Ask both the sessions that the ticket was taken in and those of the fill.
-    pub fn endorse(&self, ticket: &Ticket<L>) -> Option<Ticket<L>> {
-        let stamp = self
-            .transactions()
+    /// `ticket`, for a value that may have been read on any connection of the sessions that it was
+    /// `taken_in` or of these, which its fill is in. `None` if the value must not be stored.
+    pub fn endorse(&self, ticket: &Ticket<L>, taken_in: &Self) -> Option<Ticket<L>> {
+        let stamp = (taken_in.transactions().chain(self.transactions()))
             .try_fold(ticket.stamp, |stamp, transaction| transaction.backdate(stamp));
-        let stamp = stamp.filter(|_| !self.has_pending)?;
+        let stamp = stamp.filter(|_| !taken_in.has_pending && !self.has_pending)?;
         Some(Ticket { stamp, transaction: ticket.transaction.clone(), ..*ticket })
     }
 

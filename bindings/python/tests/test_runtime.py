@@ -2,7 +2,9 @@
 
 import asyncio
 import contextlib
+import functools
 import gc
+import operator
 import os
 import signal
 import subprocess
@@ -13,6 +15,7 @@ import weakref
 import pytest
 
 from unstale import Cache, TransactionError, row, table
+from unstale._testing import ManualCache, ManualClock
 
 
 class Thing:
@@ -61,26 +64,50 @@ def test_ctrl_c_interrupts_a_wait(cache, in_thread):
     assert (leader.result(8), cache.stats().loads) == (True, 1)
 
 
-@pytest.mark.parametrize("block", [lambda _: contextlib.nullcontext(), Cache.transaction])
-def test_other_threads_read_during_a_long_sweep(block):
-    entries, seen, done = 100_000, set(), threading.Event()
-    cache = Cache(entries + 1)
-    cache.put("shop", 1, tags=[row("shop", 1)])
-    for item in range(entries):
-        cache.put(f"item:{item}", item, tags=[row("item", item)])
+def commit_an_invalidation(cache, _):
+    with cache.transaction():
+        cache.invalidate(tags=[table("item")])
+
+
+LONG_CHANGES = {
+    "invalidate": lambda cache, _: cache.invalidate(tags=[table("item")]),
+    "commit": commit_an_invalidation,
+    "put": lambda cache, _: cache.put("rate", 2),
+    "predicate": lambda cache, _: cache.invalidate_where(operator.ne),
+    "clear": lambda cache, _: cache.clear(),
+    "close": lambda cache, _: cache.close(),
+    "expiry": lambda cache, clock: (clock.advance(61), cache.stats()),
+}
+
+
+def reads_during(change):
+    clock, seen, changing, done = ManualClock(), set(), [], threading.Event()
+    cache = ManualCache(clock, max_entries=50_001)
+    cache.put("rate", 1)
+    for item in range(50_000):
+        cache.get_or_load(f"item:{item}", lambda: cache.get("rate"), tags=[row("item", item)], ttl=60)
 
     def read():
-        while not done.wait(0.001):
-            if 0 < cache.stats().invalidations < entries:
-                seen.add((cache.get("shop"), cache.get("item:0")))
+        while not done.wait(0.0002):
+            seen.update(cache.get("item:0") for _ in changing)
 
     reader = threading.Thread(target=read)
     reader.start()
-    with block(cache):
-        cache.invalidate(tags=[table("item")])
+    changing.append(True)
+    change(cache, clock)
+    changing.clear()
     done.set()
     reader.join()
-    assert (seen, len(cache)) == ({(1, None)}, 1)
+    return seen
+
+
+@pytest.mark.parametrize("change", LONG_CHANGES)
+def test_other_threads_read_during_a_long_change(change, request):
+    # Now the reader can run only in a pause. On a busy machine it can sleep through one change's.
+    request.addfinalizer(functools.partial(sys.setswitchinterval, sys.getswitchinterval()))
+    sys.setswitchinterval(1000)
+    attempts = (reads_during(LONG_CHANGES[change]) for _ in range(30))
+    assert next(filter(None, attempts), "the reader never ran") == {None}
 
 
 def through_a_value(thing):

@@ -62,7 +62,7 @@ impl<V: Value, L: Locks> Cache<V, L> {
     fn put_now(&self, key: &str, put: Put<V>, now: Time) {
         let new = self.candidate(key, put, Origin::Put, None, now);
         let signal = [new.hash];
-        let garbage = &mut Garbage::default();
+        let garbage = &mut Garbage::new::<L>();
         let mut needs_sweep = false;
         self.store_put(new, now, garbage, |watched| {
             self.write_ledger(|ledger| {
@@ -141,11 +141,10 @@ impl<V: Value, L: Locks> Cache<V, L> {
             return transaction.stage(self, [Action::Where(predicate)]);
         }
         self.broadcast(|| None, Clear::Named);
-        let (now, garbage) = (clock.now(), &mut Garbage::default());
+        let (now, garbage) = (clock.now(), &mut Garbage::new::<L>());
         self.write_ledger(|ledger| ledger.raise([Signal::ALL]));
         self.drop_where(&predicate, garbage);
         self.settle(&[Signal::ALL], now, None);
-        garbage.release::<L>();
         Ok(())
     }
 
@@ -156,7 +155,7 @@ impl<V: Value, L: Locks> Cache<V, L> {
         if signals.is_empty() {
             return;
         }
-        let garbage = &mut Garbage::default();
+        let garbage = &mut Garbage::new::<L>();
         self.write_ledger(|ledger| ledger.raise(signals.iter().copied()));
         if changes.is_everything() {
             self.drop_all(garbage);
@@ -166,7 +165,6 @@ impl<V: Value, L: Locks> Cache<V, L> {
         }
         self.drop_dependents(changes.tags(), writer.map(|writer| (writer, now)), garbage);
         self.settle(&signals, now, writer);
-        garbage.release::<L>();
     }
 
     /// The last step of a change whose fences are up and whose entries are gone.
@@ -208,8 +206,7 @@ impl<V: Value, L: Locks> Cache<V, L> {
             while !rest.is_empty() {
                 rest = self.edit(cell, |shard| self.sweep(shard, rest, echo, garbage));
                 if !rest.is_empty() {
-                    cell.shard.give_way();
-                    L::end_batch();
+                    cell.make_way();
                     // Growing it can take milliseconds, which must not be under the lock.
                     garbage.values.reserve(BATCH);
                 }
@@ -291,6 +288,7 @@ impl<V: Value, L: Locks> Cache<V, L> {
                 if judged == Err(PredicateFailed) {
                     return self.drop_all(garbage);
                 }
+                cell.make_way();
             }
         }
     }

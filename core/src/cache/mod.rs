@@ -29,7 +29,7 @@ use crate::bus::Member;
 use crate::ledger::{Gate, Ledger};
 use crate::limits::{DEFAULT_GRACE, MAX_ENTRIES};
 use crate::revision::Revision;
-use crate::shard::Shard;
+use crate::shard::{Garbage, Shard};
 use crate::signal::{Hasher, Signal};
 use crate::{Clock, Locks, RwLock, Spin, Time, Value};
 
@@ -76,6 +76,14 @@ pub(crate) struct CacheId(Revision);
 #[repr(align(128))]
 struct Cell<V: Value, L: Locks> {
     shard: L::ShardLock<Shard<V>>,
+}
+
+impl<V: Value, L: Locks> Cell<V, L> {
+    /// Lets others in between two batches. The caller holds no shard's lock.
+    fn make_way(&self) {
+        self.shard.give_way();
+        L::end_batch();
+    }
 }
 
 /// A cache that stays true to a transactional database.
@@ -146,7 +154,7 @@ impl<V: Value, L: Locks> Cache<V, L> {
     pub fn close(&self) {
         if !self.closed.swap(true, Relaxed) {
             self.write_ledger(|ledger| ledger.raise([Signal::ALL]));
-            self.drop_all(&mut Default::default());
+            self.drop_all(&mut Garbage::new::<L>());
         }
     }
 

@@ -77,7 +77,7 @@ impl<V: Value, L: Locks> Cache<V, L> {
         if !self.has_derived.load(SeqCst) && new.tags.iter().any(Tag::is_key) {
             self.has_derived.store(true, SeqCst);
         }
-        self.store(new, now, OnRefusal::Keep, &mut Garbage::default(), admit)
+        self.store(new, now, OnRefusal::Keep, &mut Garbage::new::<L>(), admit)
     }
 
     /// Stores a put in the same way. If it is refused, the value that it would replace goes too.
@@ -188,10 +188,10 @@ impl<V: Value, L: Locks> Cache<V, L> {
     pub fn reclaim(&self, clock: &impl Clock) {
         self.release_held(clock);
         let now = clock.now();
-        let mut garbage = Garbage::default();
+        let mut garbage = Garbage::new::<L>();
         for cell in self.cells.iter().filter(|cell| cell.shard.read().may_hold_expired(now)) {
             while self.edit(cell, |shard| self.reclaim_from(shard, now, &mut garbage)) {
-                cell.shard.give_way();
+                cell.make_way();
             }
         }
     }

@@ -9,32 +9,39 @@ use super::Shard;
 use crate::Locks;
 use crate::cache::BATCH;
 
-/// Removed values, to be dropped once every lock is released (rule 13).
+/// Removed values. Drop it once every lock is released (rule 13).
 pub(crate) struct Garbage<V> {
     pub(crate) values: SmallVec<[V; 2]>,
     pub(crate) shards: Vec<Shard<V>>,
-}
-
-impl<V> Default for Garbage<V> {
-    fn default() -> Self {
-        Self { values: SmallVec::new(), shards: Vec::new() }
-    }
+    end_batch: fn(),
 }
 
 impl<V> Garbage<V> {
-    /// Drops it now if there is much, in batches. A component has no thread to make way for.
-    pub(crate) fn release<L: Locks>(&mut self) {
-        if cfg!(target_arch = "wasm32") || (self.values.len() < BATCH && self.shards.is_empty()) {
-            return;
-        }
-        drop_in_batches::<L>(mem::take(&mut self.values));
+    pub(crate) fn new<L: Locks>() -> Self {
+        Self { values: SmallVec::new(), shards: Vec::new(), end_batch: L::end_batch }
+    }
+
+    #[cold]
+    fn drop_in_batches(&mut self) {
+        exhaust(mem::take(&mut self.values), self.end_batch);
         for shard in self.shards.drain(..) {
-            drop_in_batches::<L>(shard.entries);
-            drop_in_batches::<L>(shard.links.into_tags());
+            exhaust(shard.entries, self.end_batch);
+            exhaust(shard.links.into_tags(), self.end_batch);
         }
     }
 }
 
-fn drop_in_batches<L: Locks>(items: impl IntoIterator) {
-    items.into_iter().step_by(BATCH).for_each(|_| L::end_batch());
+impl<V> Drop for Garbage<V> {
+    #[inline]
+    fn drop(&mut self) {
+        // A component has no other thread to make way for.
+        if !cfg!(target_arch = "wasm32") && (self.values.len() >= BATCH || !self.shards.is_empty())
+        {
+            self.drop_in_batches();
+        }
+    }
+}
+
+fn exhaust(items: impl IntoIterator, end_batch: fn()) {
+    items.into_iter().step_by(BATCH).for_each(|_| end_batch());
 }

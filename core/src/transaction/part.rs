@@ -56,8 +56,8 @@ pub(super) struct Part<V: Value, L: Locks> {
 
 impl<V: Value, L: Locks> Part<V, L> {
     pub(super) fn new(cache: &Arc<Cache<V, L>>) -> Self {
-        let (staged, fenced, announced, garbage) = Default::default();
-        Self { cache: Arc::clone(cache), staged, fenced, announced, garbage }
+        let (staged, fenced, announced) = Default::default();
+        Self { cache: Arc::clone(cache), staged, fenced, announced, garbage: Garbage::new::<L>() }
     }
 
     /// Adds an operation. What widening replaces goes to `replaced`, to be dropped by the caller.
@@ -156,12 +156,6 @@ impl<V: Value, L: Locks> Part<V, L> {
                 self.cache.publish(new, began, &self.fenced, now, &mut self.garbage);
             }
         }
-    }
-}
-
-impl<V: Value, L: Locks> Drop for Part<V, L> {
-    fn drop(&mut self) {
-        self.garbage.release::<L>();
     }
 }
 

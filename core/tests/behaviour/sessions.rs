@@ -49,12 +49,12 @@ fn ticket_is_void_after_its_session_wrote_and_rolled_back() {
     let rig = Rig::new();
     let transaction = begin(&rig, false);
     let (ticket, sessions) = (rig.take_ticket(), only(&transaction));
-    assert!(sessions.endorse(&ticket).is_some());
+    assert!(Sessions::default().endorse(&ticket, &sessions).is_some());
 
     rig.stage(&transaction, [item_row(1)]);
     transaction.rollback(&rig.now).unwrap();
 
-    assert!(sessions.endorse(&ticket).is_none());
+    assert!(Sessions::default().endorse(&ticket, &sessions).is_none());
 }
 
 #[test]
@@ -64,7 +64,7 @@ fn ticket_is_as_old_as_a_snapshot_that_its_fill_is_in() {
         let sessions = only(&begin(&rig, snapshot));
         rig.change([item_row(1)]);
 
-        let ticket = sessions.endorse(&rig.take_ticket()).unwrap();
+        let ticket = sessions.endorse(&rig.take_ticket(), &Sessions::default()).unwrap();
 
         assert_eq!(rig.redeem("price", tagged(1, &[item_row(1)]), &ticket), stored);
     }

@@ -126,7 +126,7 @@ impl World {
                 (core.finish_load(load, Item { tags: &[], ..item }, writes, now)?, load.ticket())
             }
             Means::ByHand(ticket, at_first) => {
-                let endorsed = at_first.endorse(ticket).and_then(|it| sessions.endorse(&it));
+                let endorsed = sessions.endorse(ticket, at_first);
                 let fill = |ticket| {
                     core.fill(VIEWS[view].key, item, &ticket, writes, Scope::default(), now)
                 };

@@ -151,7 +151,7 @@ impl<'a, 'py> Call<'a, 'py> {
         };
         let owner = owner.map(Bound::get).inspect(|block| block.note_put());
         let transaction = owner.map(|block| block.staging(self.cache)).transpose()?;
-        self.state.engine.put(&key, item, transaction.as_ref()).or_raise()
+        gil::sharing(|| self.state.engine.put(&key, item, transaction.as_ref())).or_raise()
     }
 
     pub(crate) fn invalidate(&self, changes: &Changes) -> PyResult<()> {
@@ -164,7 +164,8 @@ impl<'a, 'py> Call<'a, 'py> {
     pub(crate) fn invalidate_where(&self, predicate: &Bound<'_, PyAny>) -> PyResult<()> {
         arguments::callable("the predicate", predicate)?;
         let targets = self.invalidation_targets()?;
-        targets.into_iter().try_for_each(|target| self.apply_predicate(predicate, target))
+        let apply = |target| self.apply_predicate(predicate, target);
+        gil::sharing(|| targets.into_iter().try_for_each(apply))
     }
 
     fn apply_predicate(

@@ -20,7 +20,7 @@ use crate::read_through::AsyncRead;
 use crate::testing::ManualClock;
 use crate::transaction::Transaction;
 use crate::value::Stored;
-use crate::{arguments, context, tags};
+use crate::{arguments, context, gil, tags};
 
 pub(crate) struct State {
     pub(crate) engine: Arc<Engine<Stored>>,
@@ -118,7 +118,7 @@ impl BaseCache {
 
     fn __len__(&self) -> PyResult<usize> {
         let engine = &self.state()?.engine;
-        Ok(engine.core().len(engine.clock()))
+        Ok(gil::sharing(|| engine.core().len(engine.clock())))
     }
 
     /// The value of `key`, from the cache or else from `loader()`.
@@ -166,9 +166,7 @@ impl BaseCache {
         let (call, key, tags) =
             (Call::new(this, None)?, arguments::key(key)?, tags::dependencies(tags)?);
         let item = call.item(&key, value, &tags, arguments::ttl(ttl)?)?;
-        let ticket = ticket.core.endorsed_by(&ticket.sessions);
-        let Some(ticket) = ticket.and_then(|ticket| ticket.endorsed_by(call.context.sessions()))
-        else {
+        let Some(ticket) = ticket.core.endorsed_by(call.context.sessions(), &ticket.sessions) else {
             return Ok(false);
         };
         let writes = context::ask_writes(call.context.session(), ticket.hinges_on_writes())?;
@@ -235,7 +233,7 @@ impl BaseCache {
     fn _counts<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyDict>> {
         let state = self.state()?;
         audit::report_verdicts(py, state)?;
-        let stats = state.engine.core().stats(state.engine.clock());
+        let stats = gil::sharing(|| state.engine.core().stats(state.engine.clock()));
         let counts = PyDict::new(py);
         macro_rules! copy {
             ($($field:ident),*) => {$(counts.set_item(stringify!($field), stats.$field)?;)*};
@@ -255,7 +253,7 @@ impl BaseCache {
 
     /// Drops every entry and stores nothing more. Calls still work: each read goes to its loader.
     fn close(&self) {
-        self.opened().inspect(|state| state.engine.close());
+        self.opened().inspect(|state| gil::sharing(|| state.engine.close()));
     }
 
     fn __traverse__(&self, visit: PyVisit<'_>) -> Result<(), PyTraverseError> {

@@ -118,8 +118,8 @@ impl Ticket {
     }
 
     /// See [`Sessions::endorse`]. A forked child must not touch its parent's transactions.
-    pub fn endorsed_by(&self, sessions: &Sessions) -> Option<Self> {
-        let core = self.process.is_current().then(|| sessions.endorse(&self.core))??;
+    pub fn endorsed_by(&self, sessions: &Sessions, taken_in: &Sessions) -> Option<Self> {
+        let core = self.process.is_current().then(|| sessions.endorse(&self.core, taken_in))??;
         Some(Self { core, process: self.process })
     }
 }
