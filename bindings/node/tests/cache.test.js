@@ -11,6 +11,16 @@ it("exports the same things to import and require", () => {
   assert.deepEqual({ ...unstale }, { ...createRequire(import.meta.url)("../dist/index.js") });
 });
 
+it("sends each read of a closed cache to its loader", async () => {
+  const cache = new Cache();
+  cache.put("price", 1);
+  assert.equal(warm(cache, "price"), 1);
+  cache.close();
+  cache.put("price", 2);
+  for (const price of [3, 4]) assert.equal(await cache.getOrLoad("price", () => price), price);
+  assert.deepEqual([cache.get("price"), cache.size], [undefined, 0]);
+});
+
 describe("keys and tags", () => {
   const odd = ["", "__proto__", "constructor", "\ud800", "\udc00", "\ufffd", "\ud800\udc00", "é"];
   odd.push("\0", "\0\0", "\0\0eda080", "a\0b", "a\x010b", "\x01", "\x011", "\0f(1)", "f(1)");

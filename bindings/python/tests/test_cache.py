@@ -105,6 +105,14 @@ def test_depends_on_outside_a_loader_does_nothing(cache):
     assert cache.explain("key").tags == ()
 
 
+def test_closed_cache_sends_each_read_to_its_loader(cache):
+    cache.put("price", 1)
+    cache.close()
+    cache.put("price", 2)
+    assert [cache.get_or_load("price", loader) for loader in (int, str)] == [0, ""]
+    assert (cache.get("price"), len(cache)) == (None, 0)
+
+
 def test_explain_shows_tags_age_and_origin(cache, clock):
     with cache.transaction():
         cache.put("price", 1, tags=[row("item", 1)], ttl=60)

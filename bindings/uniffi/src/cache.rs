@@ -7,7 +7,7 @@ use unstale::raw::{Caller, CoreTransaction, Ticket};
 
 use crate::block::{RawBlock, RawBlockOptions};
 use crate::convert::{self, RawEntry, RawTag, count, duration};
-use crate::error::Result;
+use crate::error::{Result, check_open};
 use crate::feed::{RawBarrier, RawFeed};
 use crate::read::{RawRead, RawScope, RawStep, writes};
 use crate::testing::RawRig;
@@ -66,6 +66,12 @@ impl RawTicket {
 #[derive(uniffi::Object)]
 pub(crate) struct RawCache(pub(crate) Arc<Engine>);
 
+impl RawCache {
+    fn open(&self) -> Result<&Arc<Engine>> {
+        check_open(&self.0).map(|()| &self.0)
+    }
+}
+
 fn staging(block: Option<Arc<RawBlock>>) -> Result<Option<CoreTransaction>> {
     block.map(|block| block.staging()).transpose()
 }
@@ -95,7 +101,7 @@ impl RawCache {
     /// Unless it `is_use`, the read is unseen by the statistics and the eviction policy.
     fn read(&self, key: String, scope: RawScope, is_use: bool) -> Result<RawStep> {
         let read = if is_use { Engine::read } else { Engine::peek };
-        Ok(match read(&self.0, &key, scope.core()?)? {
+        Ok(match read(self.open()?, &key, scope.core()?)? {
             Ok(value) => RawStep::Hit { value: value.to_vec() },
             Err(miss) if scope.block.is_some_and(|block| block.should_ask_after(miss)) => {
                 RawStep::Ask
@@ -111,11 +117,11 @@ impl RawCache {
 
     fn read_through(&self, entry: RawEntry, scope: RawScope, blocks: bool) -> Result<Arc<RawRead>> {
         let caller = if blocks { Caller::blocking() } else { Caller::asynchronous() };
-        Ok(Arc::new(RawRead::new(Arc::clone(&self.0), entry.checked()?, scope, caller)))
+        Ok(Arc::new(RawRead::new(Arc::clone(self.open()?), entry.checked()?, scope, caller)))
     }
 
     fn ticket(&self, scope: RawScope) -> Result<Arc<RawTicket>> {
-        Ok(Arc::new(RawTicket(self.0.ticket(scope.core()?)?)))
+        Ok(Arc::new(RawTicket(self.open()?.ticket(scope.core()?)?)))
     }
 
     fn fill(
@@ -127,15 +133,15 @@ impl RawCache {
         scope: RawScope,
     ) -> Result<bool> {
         let (entry, writes) = (entry.checked()?, writes(is_unwritten));
-        Ok(self.0.fill(&entry.key, entry.item(value), &ticket.0, writes, scope.core()?)?)
+        Ok(self.open()?.fill(&entry.key, entry.item(value), &ticket.0, writes, scope.core()?)?)
     }
 
     fn write(&self, write: RawWrite, block: Option<Arc<RawBlock>>) -> Result<()> {
-        let transaction = staging(block)?;
+        let (engine, transaction) = (self.open()?, staging(block)?);
         let changes = match write {
             RawWrite::Put { entry, value } => {
                 let entry = entry.checked()?;
-                return Ok(self.0.put(&entry.key, entry.item(value), transaction.as_ref())?);
+                return Ok(engine.put(&entry.key, entry.item(value), transaction.as_ref())?);
             }
             RawWrite::Invalidate { keys, tags } => {
                 let mut changes = Changes::from_iter(convert::tags(&tags)?);
@@ -144,7 +150,7 @@ impl RawCache {
             }
             RawWrite::Clear => Changes::everything(),
         };
-        Ok(self.0.invalidate(&changes, transaction.as_ref())?)
+        Ok(engine.invalidate(&changes, transaction.as_ref())?)
     }
 
     fn invalidate_where(
@@ -155,15 +161,15 @@ impl RawCache {
         let predicate: Predicate<Bytes> = Arc::new(move |key, value| {
             predicate.picks(key.into(), value.to_vec()).ok_or(PredicateFailed)
         });
-        Ok(self.0.invalidate_where(predicate, staging(block)?.as_ref())?)
+        Ok(self.open()?.invalidate_where(predicate, staging(block)?.as_ref())?)
     }
 
     fn begin(&self, options: RawBlockOptions, scope: RawScope) -> Result<Arc<RawBlock>> {
-        Ok(Arc::new(RawBlock::begin(&self.0, options, scope.core()?)))
+        Ok(Arc::new(RawBlock::begin(self.open()?, options, scope.core()?)))
     }
 
     fn barrier(&self, timeout_nanos: i64) -> Result<Arc<RawBarrier>> {
-        Ok(Arc::new(RawBarrier::new(self.0.barrier(), duration("timeout", timeout_nanos)?)))
+        Ok(Arc::new(RawBarrier::new(self.open()?.barrier(), duration("timeout", timeout_nanos)?)))
     }
 
     fn stats(&self) -> RawStats {

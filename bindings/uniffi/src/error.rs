@@ -2,6 +2,8 @@
 
 use unstale::{Error, FeedError};
 
+use crate::Engine;
+
 pub(crate) type Result<T> = std::result::Result<T, RawError>;
 
 #[derive(Debug, thiserror::Error, uniffi::Error)]
@@ -9,6 +11,8 @@ pub(crate) type Result<T> = std::result::Result<T, RawError>;
 pub(crate) enum RawError {
     #[error("{0}")]
     Argument(String),
+    #[error("the cache {0:?} is closed")]
+    Closed(String),
     #[error("{0}")]
     Cycle(Error),
     #[error("{0}")]
@@ -19,6 +23,11 @@ pub(crate) enum RawError {
     Transaction(Error),
     #[error("{0}")]
     UnknownTable(Error),
+}
+
+/// Comes first in every call that begins something. What is already under way can still end.
+pub(crate) fn check_open(engine: &Engine) -> Result<()> {
+    if engine.is_closed() { Err(RawError::Closed(engine.name().into())) } else { Ok(()) }
 }
 
 impl From<Error> for RawError {

@@ -6,7 +6,7 @@
 use std::ptr::{with_exposed_provenance, with_exposed_provenance_mut};
 
 use crate::Engine;
-use crate::error::{RawError, Result};
+use crate::error::{RawError, Result, check_open};
 
 const MISS: i32 = -1;
 
@@ -40,6 +40,8 @@ fn raw_hit(
             Ok(value.len().try_into().unwrap_or(i32::MAX))
         }
         Err(miss) => {
+            // A closed cache has no hits, so a hit need not pay for this.
+            check_open(engine)?;
             if counts_miss {
                 engine.core().count_miss(miss);
             }

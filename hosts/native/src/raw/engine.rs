@@ -287,6 +287,11 @@ impl<V: Value> Engine<V> {
         self.settings.attached.iter().for_each(Feed::release);
     }
 
+    /// Whether [`close`](Self::close) has been called.
+    pub fn is_closed(&self) -> bool {
+        self.closed.load(Relaxed)
+    }
+
     /// What to tell the user about [`Refusal::OtherCache`], the first time only.
     pub fn other_cache_warning(&self) -> Option<String> {
         (!self.warned_of_other_cache.swap(true, Relaxed)).then(|| {

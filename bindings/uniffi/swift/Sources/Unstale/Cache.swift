@@ -79,6 +79,7 @@ public final class Cache<Value: Codable>: CacheView<Value>, @unchecked Sendable 
   /// The counts so far.
   public func stats() -> Stats { Stats(store.raw.stats()) }
 
-  /// Frees every entry and stores nothing more. Calls still work: each read goes to its loader.
+  /// Frees every entry. Loads and transactions that are under way can still end, and store nothing.
+  /// Any other call but ``stats()`` then throws ``CacheError/closed(_:)``.
   public func close() { store.raw.shut() }
 }

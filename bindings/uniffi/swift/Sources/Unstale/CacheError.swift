@@ -12,6 +12,8 @@ public enum CacheError: Error {
   case unknownTable(String)
   /// A loader needs the key that it is loading.
   case cycle(String)
+  /// A cache was used after ``Cache/close()``.
+  case closed(String)
   /// An argument was out of range, or belongs to another cache.
   case invalidArgument(String)
   /// The codec threw this.
@@ -24,7 +26,8 @@ extension CacheError: CustomStringConvertible, LocalizedError {
   public var description: String {
     switch self {
     case .limit(let message), .transaction(let message), .feed(let message),
-      .unknownTable(let message), .cycle(let message), .invalidArgument(let message):
+      .unknownTable(let message), .cycle(let message), .closed(let message),
+      .invalidArgument(let message):
       message
     case .coding(let error): "the value could not be encoded or decoded: \(error)"
     case .internalFault(let message): "unstale has a bug: \(message)"
@@ -46,6 +49,7 @@ func native<Result>(_ call: () throws -> Result) throws(CacheError) -> Result {
 private func translated(_ error: any Error) -> CacheError {
   switch error as? RawError {
   case .Argument(let message): .invalidArgument(message)
+  case .Closed(let message): .closed(message)
   case .Cycle(let message): .cycle(message)
   case .Feed(let message): .feed(message)
   case .Limit(let message): .limit(message)

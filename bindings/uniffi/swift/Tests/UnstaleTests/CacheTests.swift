@@ -107,6 +107,30 @@ final class CacheTests: XCTestCase {
     expect(try cache.get("a"), nil)
   }
 
+  func testAClosedCacheIsAnErrorToUseAndWhatWasUnderWayCanEnd() async throws {
+    let cache = try Cache<Int>()
+    let (ticket, transaction) = (try cache.ticket(), try cache.begin())
+    try transaction.put("a", 1)
+    let loaded = try await cache.getOrLoad("b") {
+      await Task.yield()
+      cache.close()
+      return 2
+    }
+    expect(loaded, 2)
+    let closed = "closed: the cache \"default\" is closed"
+    await expectError(closed) { try cache.get("a") }
+    await expectError(closed) { try cache.getOrLoad("a") { 1 } }
+    await expectError(closed) { try cache.put("a", 1) }
+    await expectError(closed) { try await cache.fill("a", 1, ticket: ticket) }
+    await expectError(closed) { try cache.clear() }
+    await expectError(closed) { try cache.ticket() }
+    await expectError(closed) { try await cache.transaction { _ in 1 } }
+    await expectError(closed) { try await cache.sync() }
+    await expectError(closed) { try transaction.get("a") }
+    try transaction.commit()
+    expect(Int(cache.stats().entries), 0)
+  }
+
   func testALoaderCanUseItsActorsState() async throws { try await Self.loadOnTheMainActor() }
 
   @MainActor

@@ -88,7 +88,10 @@ public class Cache<V> private constructor(store: Store, codec: Codec<V>) :
     /** The counts so far. */
     public fun stats(): Stats = Stats(native { store.raw.stats() })
 
-    /** Frees every entry and stores nothing more. Calls still work: each read goes to its loader. */
+    /**
+     * Frees every entry. Loads and transactions that are under way can still end, and store nothing.
+     * Any other call but [stats] then throws a [ClosedException].
+     */
     override fun close(): Unit = native { store.raw.shut() }
 
     private fun handle(block: Block) = Transaction(store, codec, block, isExplicit = false)

@@ -15,5 +15,8 @@ public class FeedException internal constructor(message: String) : UnstaleExcept
 /** An entry would depend on a table or row whose changes the cache's feeds cannot report. */
 public class UnknownTableException internal constructor(message: String) : UnstaleException(message)
 
+/** A cache was used after [Cache.close]. */
+public class ClosedException internal constructor(message: String) : UnstaleException(message)
+
 /** A loader needs the key that it is loading. */
 public class CycleException internal constructor(message: String) : UnstaleException(message)

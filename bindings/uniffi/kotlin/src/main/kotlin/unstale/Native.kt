@@ -22,6 +22,8 @@ internal fun translated(error: Exception): Exception {
     return when (error) {
         is RawException.Argument -> IllegalArgumentException(message)
 
+        is RawException.Closed -> ClosedException(message)
+
         is RawException.Cycle -> CycleException(message)
 
         is RawException.Feed -> FeedException(message)

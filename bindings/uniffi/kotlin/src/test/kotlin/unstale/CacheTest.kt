@@ -117,6 +117,31 @@ class CacheTest {
     }
 
     @Test
+    fun `a closed cache is an error to use, and what was under way can end`() {
+        val ticket = cache.ticket()
+        val transaction = cache.begin().apply { put("a", "1") }
+        assertEquals("2", cache.getOrLoad("b") { "2".also { repeat(2) { cache.close() } } })
+        val calls = listOf<() -> Any?>(
+            { cache["a"] },
+            { cache["a".repeat(1000)] },
+            { cache.getOrLoad("a") { throw Failure() } },
+            { cache.put("a", "1") },
+            { cache.fill("a", "1", ticket) },
+            { cache.invalidate("a") },
+            { cache.invalidateWhere { _, _ -> true } },
+            { cache.transaction { throw Failure() } },
+            { cache.begin() },
+            { cache.sync() },
+            { transaction["a"] },
+            cache::ticket,
+            cache::clear,
+        )
+        calls.forEach { assertRefused<ClosedException>("\"default\" is closed") { it() } }
+        transaction.commit()
+        assertEquals(0, cache.stats().entries)
+    }
+
+    @Test
     fun `a closed transaction is an error to use`() {
         val transaction = cache.begin()
         val savepoint = transaction.savepoint()
@@ -156,11 +181,11 @@ class CacheTest {
     fun `closing and collecting caches under their readers does no harm`() {
         repeat(20) {
             val doomed = Cache(Codec.STRING).apply { put("a", "1") }
-            val readers = List(2) { onThread { generateSequence { doomed["a"] }.all { it == "1" } }.second }
+            val read = { assertThrows<ClosedException> { while (true) assertEquals("1", doomed["a"] ?: "1") } }
+            val readers = List(2) { onThread(read).second }
             System.gc()
             doomed.close()
-            assertTrue(readers.all { it.get() })
-            assertEquals("2", doomed.getOrLoad("a") { "2" })
+            readers.forEach { it.get() }
         }
     }
 }
