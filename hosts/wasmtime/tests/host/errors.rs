@@ -8,6 +8,7 @@ use unstale_wasmtime::{
 };
 use wasmtime::Config;
 
+use crate::puppet::Actor;
 use crate::support::{COMPONENT, Direct, Stage, built, host, open, small};
 
 #[track_caller]
@@ -117,4 +118,16 @@ fn arguments_beyond_the_memory_limit_never_reach_the_instance() {
     cache.invalidate(&[], &tags).unwrap();
     assert_eq!(cache.get("kept"), Ok(None), "the invalidation widens to a clear");
     assert_eq!(host.traps(), 0);
+}
+
+#[test]
+fn the_handles_of_a_closed_cache_work_and_store_nothing() {
+    let script = "open c
+        put c price 14.99
+        close c
+        get-or-load c price 20.99 -> loaded
+        put c price 20.99
+        get c price -> miss";
+    Direct::new(HostOptions::default()).play(script);
+    Actor::new(&host(), "pricing").play(script);
 }
