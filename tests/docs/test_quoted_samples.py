@@ -1,4 +1,4 @@
-"""Each Kotlin, Java and Swift sample is quoted from a program that `make test` runs."""
+"""A sample that is not run from its page is quoted from a program that `make test` runs."""
 
 import re
 from pathlib import Path
@@ -10,6 +10,8 @@ PROGRAMS = {
     "kotlin": ["examples/kotlin/src/**/*.kt"],
     "java": ["examples/kotlin/src/**/*.java"],
     "swift": ["examples/swift/**/*.swift", "bindings/uniffi/swift/Tests/**/FeedTests.swift"],
+    "rust,ignore": ["examples/plugin/*/src/*.rs", "hosts/*/tests/*/manual.rs"],
+    "wit": ["examples/plugin/*.wit"],
 }
 
 
@@ -25,4 +27,5 @@ def test_samples_are_quoted(language):
     samples = re.findall(rf"```{language}\n(.*?)```", pages, re.DOTALL)
     assert samples
     for sample in samples:
-        assert any(without_layout(sample) in program for program in programs), sample
+        paragraphs = [without_layout(paragraph) for paragraph in sample.split("\n\n")]
+        assert any(all(each in program for each in paragraphs) for program in programs), sample

@@ -1,7 +1,6 @@
 """Living in the interpreter: threads, signals, the garbage collector and fork."""
 
 import asyncio
-import contextlib
 import functools
 import gc
 import operator
@@ -85,7 +84,9 @@ def reads_during(change):
     cache = ManualCache(clock, max_entries=50_001)
     cache.put("rate", 1)
     for item in range(50_000):
-        cache.get_or_load(f"item:{item}", lambda: cache.get("rate"), tags=[row("item", item)], ttl=60)
+        cache.get_or_load(
+            f"item:{item}", lambda: cache.get("rate"), tags=[row("item", item)], ttl=60
+        )
 
     def read():
         while not done.wait(0.0002):

@@ -49,14 +49,6 @@ pub use redis::RedisFeed;
 #[doc(hidden)]
 pub use redis::{Relay, RelayStats};
 
-#[cfg(all(doctest, feature = "postgres"))]
-#[doc = include_str!("../docs/postgres.md")]
-struct Manual;
-
-#[cfg(all(doctest, feature = "kafka"))]
-#[doc = include_str!("../docs/debezium.md")]
-struct DebeziumManual;
-
 /// Property tests try the same cases on every run.
 #[cfg(test)]
 fn seeded() -> proptest::test_runner::Config {

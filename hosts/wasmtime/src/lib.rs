@@ -47,7 +47,3 @@ pub use types::wit::{
 pub use types::{Error, FeedOptions, Instant};
 pub use unstale::ManualClock;
 pub use wasmtime;
-
-#[cfg(doctest)]
-#[doc = include_str!("../docs/wasm.md")]
-struct Guide;

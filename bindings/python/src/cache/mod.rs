@@ -166,7 +166,8 @@ impl BaseCache {
         let (call, key, tags) =
             (Call::new(this, None)?, arguments::key(key)?, tags::dependencies(tags)?);
         let item = call.item(&key, value, &tags, arguments::ttl(ttl)?)?;
-        let Some(ticket) = ticket.core.endorsed_by(call.context.sessions(), &ticket.sessions) else {
+        let Some(ticket) = ticket.core.endorsed_by(call.context.sessions(), &ticket.sessions)
+        else {
             return Ok(false);
         };
         let writes = context::ask_writes(call.context.session(), ticket.hinges_on_writes())?;

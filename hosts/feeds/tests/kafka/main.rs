@@ -2,6 +2,7 @@
 
 mod broker;
 mod connector;
+mod manual;
 #[path = "../postgres/server.rs"]
 mod server;
 mod topics;

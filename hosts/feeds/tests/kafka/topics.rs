@@ -10,6 +10,7 @@ use unstale::{Cache, Error, Feed, row};
 use unstale_feeds::KafkaFeed;
 
 use crate::broker::Broker;
+use crate::manual;
 use crate::server::{LONG, eventually};
 
 static LOGS: Mutex<Vec<String>> = Mutex::new(Vec::new());
@@ -101,6 +102,7 @@ fn a_feed_follows_a_broker() {
     proves_nothing_while_behind_and_clears_when_events_were_lost(broker);
     serves_only_while_the_connector_beats(broker);
     signs_in(broker);
+    manual::the_sample_evicts_a_row(&broker.plain).unwrap();
     clears_after_a_restart_and_notices_a_shorter_log(broker);
     follows_a_partition_to_another_broker(broker);
 }

@@ -4,6 +4,7 @@ mod changes;
 mod connecting;
 mod faults;
 mod lease;
+mod manual;
 mod memory;
 mod own_writes;
 mod proxy;

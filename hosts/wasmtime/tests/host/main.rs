@@ -2,6 +2,7 @@
 
 mod conformance;
 mod errors;
+mod manual;
 mod memory;
 mod plugin_faults;
 mod plugin_isolation;
