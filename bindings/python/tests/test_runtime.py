@@ -79,11 +79,11 @@ LONG_CHANGES = {
 }
 
 
-def reads_during(change):
+def reads_during(change, entries):
     clock, seen, changing, done = ManualClock(), set(), [], threading.Event()
-    cache = ManualCache(clock, max_entries=50_001)
+    cache = ManualCache(clock, max_entries=entries + 1)
     cache.put("rate", 1)
-    for item in range(50_000):
+    for item in range(entries):
         cache.get_or_load(
             f"item:{item}", lambda: cache.get("rate"), tags=[row("item", item)], ttl=60
         )
@@ -107,7 +107,7 @@ def test_other_threads_read_during_a_long_change(change, request):
     # Now the reader can run only in a pause. On a busy machine it can sleep through one change's.
     request.addfinalizer(functools.partial(sys.setswitchinterval, sys.getswitchinterval()))
     sys.setswitchinterval(1000)
-    attempts = (reads_during(LONG_CHANGES[change]) for _ in range(30))
+    attempts = (reads_during(LONG_CHANGES[change], 5_000 * size) for size in range(1, 20))
     assert next(filter(None, attempts), "the reader never ran") == {None}
 
 
