@@ -1,7 +1,8 @@
 //! A hit in one crossing.
 //!
 //! An ordinary uniffi method crosses four times: to clone its object, to allocate its string, to
-//! call, and to free its result. This function takes and returns only numbers.
+//! call, and to free its result. This function takes one number and returns one, since JNA also
+//! charges for each argument.
 
 use std::ptr::{with_exposed_provenance, with_exposed_provenance_mut};
 
@@ -10,22 +11,31 @@ use crate::error::{RawError, Result, check_open};
 
 const MISS: i32 = -1;
 
-/// Reads the key in the first `key_length` bytes of `buffer`, outside any transaction or loader.
+/// The start of a request, in the machine's byte order. Its buffer follows.
+#[repr(C)]
+struct Header {
+    /// The `address` of a `RawCache`.
+    cache: i64,
+    /// The bytes in the buffer.
+    capacity: i64,
+    /// How many of them are the key.
+    key_length: i64,
+    counts_miss: i64,
+}
+
+/// Reads the key of the request at this address, outside any transaction or loader.
 ///
 /// Returns -1 or the value's length, and writes the value over the key if it fits.
 ///
 /// uniffi cannot export an `unsafe fn`, so this one is private, and its foreign caller is trusted
-/// as with any handle: `cache` is the `address` of a `RawCache` that outlives the call, and `buffer`
-/// that of `capacity` bytes that nothing else uses meanwhile, with the key among them.
+/// as with any handle: the header is true, its cache outlives the call, and nothing else uses the
+/// request meanwhile.
 #[uniffi::export]
-fn raw_hit(
-    cache: i64,
-    buffer: i64,
-    capacity: i32,
-    key_length: i32,
-    counts_miss: bool,
-) -> Result<i32> {
-    let buffer = with_exposed_provenance_mut::<u8>(buffer as usize);
+fn raw_hit(request: i64) -> Result<i32> {
+    let header = with_exposed_provenance_mut::<Header>(request as usize);
+    // SAFETY: the caller has written a header there, and any bits are valid in it.
+    let Header { cache, capacity, key_length, counts_miss } = unsafe { header.read_unaligned() };
+    let buffer = header.wrapping_add(1).cast::<u8>();
     // SAFETY: the caller keeps the cache, and so its engine, alive.
     let engine = unsafe { &*with_exposed_provenance::<Engine>(cache as usize) };
     // SAFETY: the caller vouches for these bytes, and the slice's last use is before the copy.
@@ -42,7 +52,7 @@ fn raw_hit(
         Err(miss) => {
             // A closed cache has no hits, so a hit need not pay for this.
             check_open(engine)?;
-            if counts_miss {
+            if counts_miss != 0 {
                 engine.core().count_miss(miss);
             }
             Ok(MISS)

@@ -3,7 +3,10 @@ import Foundation
 /// The native cache, and plain reads of its bytes.
 final class Store: Sendable {
   /// The most that Swift puts on the stack. A larger value takes longer to decode than to fetch.
-  private static let bufferSize = 1024
+  private static let requestSize = 1024
+  /// The size of `Header` in hit.rs.
+  private static let headerSize = 32
+  private static let bufferSize = requestSize - headerSize
 
   let raw: RawCache
   private let address: Int64
@@ -34,17 +37,20 @@ final class Store: Sendable {
   private func hit(_ key: String, countsMiss: Bool) throws(CacheError) -> Data? {
     var (key, isLong) = (key, false)
     let value = try native {
-      try withUnsafeTemporaryAllocation(byteCount: Self.bufferSize, alignment: 1) {
-        buffer -> Data? in
+      try withUnsafeTemporaryAllocation(byteCount: Self.requestSize, alignment: 8) {
+        request -> Data? in
+        let buffer = UnsafeMutableRawBufferPointer(rebasing: request[Self.headerSize...])
         let keyLength = key.withUTF8 { bytes in
           buffer.copyMemory(from: UnsafeRawBufferPointer(bytes))
           return bytes.count
         }
-        // The buffer is this call's alone, and the cache is kept alive across it.
+        request.storeBytes(of: address, toByteOffset: 0, as: Int64.self)
+        request.storeBytes(of: Int64(Self.bufferSize), toByteOffset: 8, as: Int64.self)
+        request.storeBytes(of: Int64(keyLength), toByteOffset: 16, as: Int64.self)
+        request.storeBytes(of: countsMiss ? 1 : 0, toByteOffset: 24, as: Int64.self)
+        // The request is this call's alone, and the cache is kept alive across it.
         let length = try withExtendedLifetime(raw) {
-          try rawHit(
-            cache: address, buffer: Int64(Int(bitPattern: buffer.baseAddress)),
-            capacity: Int32(Self.bufferSize), keyLength: Int32(keyLength), countsMiss: countsMiss)
+          try rawHit(request: Int64(Int(bitPattern: request.baseAddress)))
         }
         isLong = length > Self.bufferSize
         guard length >= 0, !isLong, let start = buffer.baseAddress else { return nil }

@@ -5,7 +5,7 @@ import XCTest
 final class CacheTests: XCTestCase {
   func testKeysAndValuesOfAnyLengthHitAndCountOnce() throws {
     let cache = try Cache<String>()
-    let texts = [0, 1, 15, 16, 512, 1023, 1024, 1025, 16_000].flatMap { count in
+    let texts = [0, 1, 15, 16, 496, 991, 992, 993, 16_000].flatMap { count in
       ["a", "é", "😀", "\0"].map { String(repeating: $0, count: count) }
     }
     for text in texts {

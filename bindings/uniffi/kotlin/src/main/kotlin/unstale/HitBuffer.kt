@@ -6,20 +6,23 @@ import unstale.internal.RawCache
 import unstale.internal.rawHit
 import java.lang.ref.Reference
 import java.nio.ByteBuffer
+import java.nio.ByteOrder
 
 /** A thread's native memory for a key and its value, with which a hit crosses once. */
 internal class HitBuffer {
-    private val memory = ByteBuffer.allocateDirect(CAPACITY)
-    private val address = Pointer.nativeValue(Native.getDirectBufferPointer(memory))
+    private val request = ByteBuffer.allocateDirect(HEADER_BYTES + CAPACITY).order(ByteOrder.nativeOrder())
+    private val address = Pointer.nativeValue(Native.getDirectBufferPointer(request))
+    private val memory = request.position(HEADER_BYTES).slice()
 
     /** [cacheAddress] is that of [cache]. Returns null, the value, [LONG_KEY] or [LONG_VALUE]. */
     fun read(cache: RawCache, cacheAddress: Long, key: String, countsMiss: Boolean): ByteArray? {
         if (key.length > MAX_KEY_CHARS) return LONG_KEY
-        val keyLength = write(key)
-        val length = native { rawHit(cacheAddress, address, CAPACITY, keyLength, countsMiss) }
+        request.putLong(0, cacheAddress).putLong(8, CAPACITY.toLong())
+        request.putLong(16, write(key).toLong()).putLong(24, if (countsMiss) 1 else 0)
+        val length = native { rawHit(address) }
         // Only the collector frees either, so both addresses have been valid until here.
         Reference.reachabilityFence(cache)
-        Reference.reachabilityFence(memory)
+        Reference.reachabilityFence(request)
         return when {
             length < 0 -> null
             length > CAPACITY -> LONG_VALUE
@@ -37,6 +40,9 @@ internal class HitBuffer {
     }
 
     companion object {
+        /** The size of `Header` in hit.rs. */
+        private const val HEADER_BYTES = 32
+
         /** Small, since every virtual thread gets one. A larger value takes longer to decode than to fetch. */
         private const val CAPACITY = 2048
 
