@@ -27,5 +27,7 @@ def test_samples_are_quoted(language):
     samples = re.findall(rf"```{language}\n(.*?)```", pages, re.DOTALL)
     assert samples
     for sample in samples:
-        paragraphs = [without_layout(paragraph) for paragraph in sample.split("\n\n")]
-        assert any(all(each in program for each in paragraphs) for program in programs), sample
+        # Only a Rust sample may leave out some of its program, at a blank line.
+        parts = sample.split("\n\n") if language == "rust,ignore" else [sample]
+        quotes = [without_layout(part) for part in parts]
+        assert any(all(quote in program for quote in quotes) for program in programs), sample

@@ -1,7 +1,6 @@
 """Living in the interpreter: threads, signals, the garbage collector and fork."""
 
 import asyncio
-import functools
 import gc
 import operator
 import os
@@ -79,10 +78,10 @@ LONG_CHANGES = {
 }
 
 
-def reads_during(change, entries):
-    clock, seen, changing, done = ManualClock(), set(), [], threading.Event()
+def reads_during(change, look, entries):
+    clock, seen, changing, done = ManualClock(), set(), threading.Event(), threading.Event()
     cache = ManualCache(clock, max_entries=entries + 1)
-    cache.put("rate", 1)
+    cache.put("rate", 1, tags=[row("shop", 1)])
     for item in range(entries):
         cache.get_or_load(
             f"item:{item}", lambda: cache.get("rate"), tags=[row("item", item)], ttl=60
@@ -90,25 +89,51 @@ def reads_during(change, entries):
 
     def read():
         while not done.wait(0.0002):
-            seen.update(cache.get("item:0") for _ in changing)
+            if changing.is_set():
+                seen.update(look(cache, entries))
 
     reader = threading.Thread(target=read)
     reader.start()
-    changing.append(True)
+    changing.set()
     change(cache, clock)
     changing.clear()
     done.set()
     reader.join()
-    return seen
+    return seen, len(cache)
+
+
+@pytest.fixture
+def in_pauses():
+    """What another thread saw during a change, and how many entries were left."""
+
+    # On a busy machine the reader can sleep through every pause of one change.
+    def first_seen(change, look):
+        for size in range(1, 20):
+            seen, left = reads_during(LONG_CHANGES[change], look, 5_000 * size)
+            if seen:
+                return seen, left
+        pytest.fail("the reader never ran")
+
+    interval = sys.getswitchinterval()
+    # Now it can run only in a pause.
+    sys.setswitchinterval(1000)
+    yield first_seen
+    sys.setswitchinterval(interval)
 
 
 @pytest.mark.parametrize("change", LONG_CHANGES)
-def test_other_threads_read_during_a_long_change(change, request):
-    # Now the reader can run only in a pause. On a busy machine it can sleep through one change's.
-    request.addfinalizer(functools.partial(sys.setswitchinterval, sys.getswitchinterval()))
-    sys.setswitchinterval(1000)
-    attempts = (reads_during(LONG_CHANGES[change], 5_000 * size) for size in range(1, 20))
-    assert next(filter(None, attempts), "the reader never ran") == {None}
+def test_other_threads_read_during_a_long_change(change, in_pauses):
+    seen, _ = in_pauses(change, lambda cache, _: [cache.get("item:0")])
+    assert seen == {None}
+
+
+@pytest.mark.parametrize("change", ["invalidate", "commit"])
+def test_unrelated_entry_hits_in_the_middle_of_a_sweep(change, in_pauses):
+    def look(cache, entries):
+        if 0 < cache.stats().invalidations < entries:
+            yield cache.get("rate"), cache.get("item:0")
+
+    assert in_pauses(change, look) == ({(1, None)}, 1)
 
 
 def through_a_value(thing):

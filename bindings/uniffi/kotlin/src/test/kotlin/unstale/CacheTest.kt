@@ -181,7 +181,7 @@ class CacheTest {
     fun `closing and collecting caches under their readers does no harm`() {
         repeat(20) {
             val doomed = Cache(Codec.STRING).apply { put("a", "1") }
-            val read = { assertThrows<ClosedException> { while (true) assertEquals("1", doomed["a"] ?: "1") } }
+            val read = { assertThrows<ClosedException> { while (true) assertEquals("1", doomed["a"]) } }
             val readers = List(2) { onThread(read).second }
             System.gc()
             doomed.close()
